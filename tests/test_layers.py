@@ -10,8 +10,8 @@ import pytest
 import pymc_stein as ps
 
 PACKAGE = Path(ps.__file__).parent
-BELOW = {"numerics": set(), "traces": set(), "distributions": {"numerics"}}
-BELOW["graph"] = {"numerics", "traces"}
+BELOW = {"kernels": set(), "numerics": {"kernels"}, "traces": set(), "distributions": {"numerics"}}
+BELOW["graph"] = {"kernels", "numerics", "traces"}
 BELOW["pairs"] = BELOW["steps"] = BELOW["graph"] | {"graph"}
 BELOW["estimators"] = BELOW["pairs"] | {"pairs"}
 BELOW["markov"] = BELOW["steps"] | {"steps"}

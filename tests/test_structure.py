@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 
 import pymc_stein as ps
-from pymc_stein.numerics import factors
+from pymc_stein.kernels import factors
 from tests import models
 from tests.exact import PYTHON, as_point, full_logp
 

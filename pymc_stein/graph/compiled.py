@@ -18,7 +18,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.rewriting import data_of, flatten, frontier, section, substitute
-from pymc_stein.numerics.native import kernel, make_handle, map_rows
+from pymc_stein.kernels.native import kernel, make_handle, map_rows
 
 _LARGEST_LITERAL = 8
 _IN_PYTHON: "weakref.WeakValueDictionary[int, CompiledGraph]" = weakref.WeakValueDictionary()

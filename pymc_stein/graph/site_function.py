@@ -16,8 +16,8 @@ from pymc_stein.graph.rewriting import descendants, frontier, section, substitut
 from pymc_stein.graph.sites import Sites
 from pymc_stein.graph.structure import WideTerm, analyse
 from pymc_stein.graph.tables import Table
-from pymc_stein.numerics import factors
-from pymc_stein.numerics.native import HANDLE_SIZE
+from pymc_stein.kernels import factors
+from pymc_stein.kernels.native import HANDLE_SIZE
 
 
 class SiteFunction:

@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
+from pymc_stein.kernels.paths import simulate_paths
+from pymc_stein.kernels.stream import stream_of
 from pymc_stein.markov import laws
 from pymc_stein.messages import listing, positive_integer
-from pymc_stein.numerics.paths import simulate_paths
-from pymc_stein.numerics.stream import stream_of
 from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild
 from pymc_stein.traces.draws import Draws
 

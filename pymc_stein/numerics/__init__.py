@@ -1,1 +1,1 @@
-"""Array in, array out: the kernels and formulas, on NumPy, SciPy and Numba alone."""
+"""Statistics on arrays."""

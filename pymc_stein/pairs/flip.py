@@ -10,7 +10,7 @@ from pymc_stein.graph.site_function import SiteFunction
 from pymc_stein.graph.sites import move_shares, read_moves
 from pymc_stein.graph.statistic import Part, Statistic
 from pymc_stein.graph.target import Target
-from pymc_stein.numerics.neighbours import CHANGE, DRAW, ELEMENT, RATE, enumerate_moves
+from pymc_stein.kernels.neighbours import CHANGE, DRAW, ELEMENT, RATE, enumerate_moves
 from pymc_stein.pairs.sample import Moves
 
 _MOST_FOLLOWED = 50_000

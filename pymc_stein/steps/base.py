@@ -13,7 +13,7 @@ from rich.table import Column
 
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.variables import require_tensors
-from pymc_stein.numerics.stream import stream_of
+from pymc_stein.kernels.stream import stream_of
 
 Point = dict[str, np.ndarray]
 Variables: TypeAlias = Variable | str | Sequence[Variable | str] | None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_stein.graph.layout import Layout
-from pymc_stein.numerics.no_hold import copy_places
+from pymc_stein.kernels.no_hold import copy_places
 from pymc_stein.steps.base import Point
 
 

@@ -13,8 +13,8 @@ from pytensor.graph.basic import Variable
 from pymc_stein.graph.site_density import warn_of_slow_ops
 from pymc_stein.graph.sites import moves_alone, read_moves
 from pymc_stein.graph.tempered import Tempered
+from pymc_stein.kernels import tempering
 from pymc_stein.messages import listing, positive_integer, warn
-from pymc_stein.numerics import tempering
 from pymc_stein.steps.base import Point, Step, Variables
 from pymc_stein.steps.site_step import initial_windows
 

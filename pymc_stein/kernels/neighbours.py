@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_stein.numerics.factors import (
+from pymc_stein.kernels.factors import (
     LINKS,
     ROW,
     SIZE,
@@ -16,8 +16,8 @@ from pymc_stein.numerics.factors import (
     swapped_digit,
     try_wides,
 )
-from pymc_stein.numerics.native import inner, kernel, lean
-from pymc_stein.numerics.rates import site_rates, swap_rate
+from pymc_stein.kernels.native import inner, kernel, lean
+from pymc_stein.kernels.rates import site_rates, swap_rate
 
 # Columns of a table of moves. With one more column for each further element if it is joint.
 DRAW, ELEMENT, RATE, CHANGE = range(4)

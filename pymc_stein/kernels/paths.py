@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_stein.numerics.native import kernel
-from pymc_stein.numerics.stream import uniform
+from pymc_stein.kernels.native import kernel
+from pymc_stein.kernels.stream import uniform
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from pymc_stein.numerics.factors import (
+from pymc_stein.kernels.factors import (
     SIZE,
     SOURCE,
     STALE,
@@ -26,10 +26,10 @@ from pymc_stein.numerics.factors import (
     swap,
     swap_change,
 )
-from pymc_stein.numerics.native import hot, inner, kernel, lean
-from pymc_stein.numerics.rates import acceptance, pick, site_rates, swap_rate
-from pymc_stein.numerics.stream import exponential, uniform
-from pymc_stein.numerics.windows import WHOLE, draw_step, place_windows, tune_windows
+from pymc_stein.kernels.native import hot, inner, kernel, lean
+from pymc_stein.kernels.rates import acceptance, pick, site_rates, swap_rate
+from pymc_stein.kernels.stream import exponential, uniform
+from pymc_stein.kernels.windows import WHOLE, draw_step, place_windows, tune_windows
 
 REFRESH = 0.1
 """The chance, per step of the weighted chain, to draw new offsets for continuous sites."""

@@ -4,11 +4,11 @@ import numpy as np
 import scipy.special
 from numba import uint64
 
-from pymc_stein.numerics.factors import SIZE, FactorState, flip, flip_change, load, store, swap
-from pymc_stein.numerics.native import hot, kernel, lean
-from pymc_stein.numerics.rates import pick, site_rates, swap_rate
-from pymc_stein.numerics.stream import uniform
-from pymc_stein.numerics.windows import place_windows, tune_windows
+from pymc_stein.kernels.factors import SIZE, FactorState, flip, flip_change, load, store, swap
+from pymc_stein.kernels.native import hot, kernel, lean
+from pymc_stein.kernels.rates import pick, site_rates, swap_rate
+from pymc_stein.kernels.stream import uniform
+from pymc_stein.kernels.windows import place_windows, tune_windows
 
 BINARY_PROPOSAL = 0.8
 """How often Metropolis proposes a binary site's flip. If always, a fair coin would alternate."""

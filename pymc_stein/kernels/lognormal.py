@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_stein.numerics.factors import SOURCE, STALE, FactorState, flip, flip_change, load
-from pymc_stein.numerics.native import hot, kernel
-from pymc_stein.numerics.stream import exponential, normal
+from pymc_stein.kernels.factors import SOURCE, STALE, FactorState, flip, flip_change, load
+from pymc_stein.kernels.native import hot, kernel
+from pymc_stein.kernels.stream import exponential, normal
 
 _TARGET_RATE = 0.44
 

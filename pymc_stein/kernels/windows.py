@@ -7,9 +7,9 @@ probability. Any move that is valid within the window therefore leaves the targe
 
 import numpy as np
 
-from pymc_stein.numerics.factors import SIZE, SOURCE, STALE, WINDOWED, FactorState
-from pymc_stein.numerics.native import inner
-from pymc_stein.numerics.stream import normal, uniform
+from pymc_stein.kernels.factors import SIZE, SOURCE, STALE, WINDOWED, FactorState
+from pymc_stein.kernels.native import inner
+from pymc_stein.kernels.stream import normal, uniform
 
 # Columns of a ``windows`` array.
 LOG_SCALE, WHOLE, SPAN = range(3)

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_stein.numerics.native import hot
+from pymc_stein.kernels.native import hot
 
 
 def stream_of(rng: np.random.Generator) -> np.ndarray:

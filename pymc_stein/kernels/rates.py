@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_stein.numerics.factors import (
+from pymc_stein.kernels.factors import (
     SIZE,
     WINDOWED,
     FactorState,
@@ -10,7 +10,7 @@ from pymc_stein.numerics.factors import (
     flip_change,
     swap_change,
 )
-from pymc_stein.numerics.native import hot
+from pymc_stein.kernels.native import hot
 
 
 @hot

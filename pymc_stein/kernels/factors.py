@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from pymc_stein.numerics.native import HANDLE_SIZE, call_into, hot, inner, kernel, lean, vectorised
+from pymc_stein.kernels.native import HANDLE_SIZE, call_into, hot, inner, kernel, lean, vectorised
 
 # Columns of ``FactorState.site``. The last row closes the three ranges.
 SIZE, WINDOWED, SOURCE, LINKS, FEEDS, WIDES = range(6)

@@ -6,10 +6,10 @@ gradient of each.
 
 import numpy as np
 
-from pymc_stein.numerics.factors import FactorState
-from pymc_stein.numerics.native import call_into, hot, inner, kernel
-from pymc_stein.numerics.stream import exponential, normal, uniform
-from pymc_stein.numerics.sweep import sweep
+from pymc_stein.kernels.factors import FactorState
+from pymc_stein.kernels.native import call_into, hot, inner, kernel
+from pymc_stein.kernels.stream import exponential, normal, uniform
+from pymc_stein.kernels.sweep import sweep
 
 # Planes of a ``moments`` array.
 MEAN, VARIANCE, CURVATURE = range(3)

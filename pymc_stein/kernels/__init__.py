@@ -1,0 +1,1 @@
+"""The compiled moves, on NumPy and Numba alone."""
