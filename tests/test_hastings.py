@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.graph import hastings
 from pymc_stein.kernels import lognormal
+from pymc_stein.models import hastings
 from tests.exact import PYTHON, assert_mean, run_step
 
 LAWS = [stats.gamma(3.0), stats.lognorm(0.5), stats.beta(2, 3), stats.poisson(4.0)]

@@ -11,13 +11,16 @@ import pymc_stein as ps
 
 PACKAGE = Path(ps.__file__).parent
 BELOW = {"kernels": set(), "numerics": {"kernels"}, "traces": set(), "distributions": {"numerics"}}
-BELOW["graph"] = {"kernels", "numerics", "traces"}
-BELOW["pairs"] = BELOW["steps"] = BELOW["graph"] | {"graph"}
+BELOW["graph"] = {"kernels"}
+BELOW["structure"] = BELOW["graph"] | {"graph"}
+BELOW["models"] = BELOW["structure"] | {"structure", "numerics", "traces"}
+BELOW["pairs"] = BELOW["steps"] = BELOW["models"] | {"models"}
 BELOW["estimators"] = BELOW["pairs"] | {"pairs"}
 BELOW["markov"] = BELOW["steps"] | {"steps"}
 BELOW["samplers"] = BELOW["estimators"] | {"estimators", "steps"}
 BELOW["plots"] = {"estimators", "numerics", "traces"}
 FORBIDDEN = {"numerics": {"pymc", "pytensor", "xarray", "arviz"}, "traces": {"pymc", "pytensor"}}
+FORBIDDEN["kernels"] = FORBIDDEN["numerics"]
 
 
 def imports(path):

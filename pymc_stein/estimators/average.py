@@ -14,9 +14,9 @@ from pymc_stein.estimators.symptoms import check_plain, check_tails
 from pymc_stein.estimators.tallies import Estimates, effective_size, tally, widen_rare
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.rewriting import stabilise
-from pymc_stein.graph.statistic import Arrays, read_variables
-from pymc_stein.graph.target import target_of
 from pymc_stein.graph.variables import owners
+from pymc_stein.models.statistic import Arrays, read_variables
+from pymc_stein.models.target import target_of
 from pymc_stein.numerics.diagnostics import departures, surprise
 from pymc_stein.numerics.error_bars import METHODS, unseen_bound
 from pymc_stein.pairs.sample import Sample

@@ -12,7 +12,7 @@ from pymc_stein.estimators.guards import attach_pairs
 from pymc_stein.estimators.moments import langevin_pair, moments
 from pymc_stein.estimators.problem import Problem, open_problem
 from pymc_stein.estimators.results import labelled
-from pymc_stein.graph.statistic import Statistic
+from pymc_stein.models.statistic import Statistic
 
 
 def control_variates(

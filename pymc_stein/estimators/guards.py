@@ -13,16 +13,16 @@ from pymc_stein.estimators import provenance
 from pymc_stein.estimators.problem import Problem
 from pymc_stein.estimators.symptoms import FEWEST_DRAWS, check_statistic, sampler_fault
 from pymc_stein.estimators.tallies import RARE
-from pymc_stein.graph.breaks import find_breaks
-from pymc_stein.graph.site_density import warn_of_slow_ops
-from pymc_stein.graph.sites import read_moves
-from pymc_stein.graph.target import Target
 from pymc_stein.messages import listing
+from pymc_stein.models.breaks import find_breaks
+from pymc_stein.models.site_density import warn_of_slow_ops
+from pymc_stein.models.target import Target
 from pymc_stein.numerics import diagnostics
 from pymc_stein.pairs.flip import FlipPair
 from pymc_stein.pairs.jump import MOST_AXES, JumpPair, principal_steps
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.pairs.sources import source_for
+from pymc_stein.structure.sites import read_moves
 from pymc_stein.traces.containers import SAMPLE_DIMS
 
 MOST_VARIABLES = 500_000

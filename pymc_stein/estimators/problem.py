@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.graph.statistic import Arrays, Statistic
 from pymc_stein.messages import warn
+from pymc_stein.models.statistic import Arrays, Statistic
 from pymc_stein.numerics.diagnostics import Overlap, normalised, overlap
 from pymc_stein.numerics.error_bars import autocorrelation_time
 from pymc_stein.numerics.regression import Rows

@@ -10,9 +10,9 @@ from pymc import Model
 
 from pymc_stein.estimators.problem import Problem
 from pymc_stein.graph.rewriting import data_of
-from pymc_stein.graph.target import Target, model_data
 from pymc_stein.graph.variables import observations
 from pymc_stein.messages import listing
+from pymc_stein.models.target import Target, model_data
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.traces.containers import Groups
 from pymc_stein.traces.draws import Draws, align

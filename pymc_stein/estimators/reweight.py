@@ -12,10 +12,10 @@ from pymc_stein.estimators import provenance
 from pymc_stein.estimators.problem import require_model
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.natural import ends, natural_density
-from pymc_stein.graph.statistic import Arrays, read_variables
-from pymc_stein.graph.target import join
 from pymc_stein.messages import listing, warn
+from pymc_stein.models.natural import ends, natural_density
+from pymc_stein.models.statistic import Arrays, read_variables
+from pymc_stein.models.target import join
 from pymc_stein.numerics.diagnostics import normalised, overlap
 from pymc_stein.traces.blocks import Block, blocks, map_blocks
 from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild

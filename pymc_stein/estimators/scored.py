@@ -9,8 +9,8 @@ from pymc import Model
 
 from pymc_stein.estimators import provenance
 from pymc_stein.estimators.problem import Problem, find_model
-from pymc_stein.graph.breaks import find_breaks
 from pymc_stein.messages import listing
+from pymc_stein.models.breaks import find_breaks
 from pymc_stein.numerics.stein_kernel import rotated
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.pairs.sources import source_for

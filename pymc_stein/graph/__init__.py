@@ -1,1 +1,1 @@
-"""From a model or a statistic to compiled functions and structure."""
+"""Evaluate, rewrite and compile any PyTensor graph."""

@@ -13,12 +13,12 @@ import scipy.special
 from scipy.sparse import csr_array
 
 from pymc_stein.graph.batched import BatchedFunction
-from pymc_stein.graph.site_density import log_density_terms
-from pymc_stein.graph.sites import move_shares
 from pymc_stein.kernels.sweep import BINARY_PROPOSAL
 from pymc_stein.markov.laws import off_diagonal
+from pymc_stein.models.site_density import log_density_terms
 from pymc_stein.steps.no_hold_metropolis import NoHoldMetropolis
 from pymc_stein.steps.single_site_flip import SingleSiteFlip
+from pymc_stein.structure.sites import move_shares
 
 MOST_STATES = 4096
 

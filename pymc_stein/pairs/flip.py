@@ -6,12 +6,12 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.rewriting import flatten, stabilise
-from pymc_stein.graph.site_function import SiteFunction
-from pymc_stein.graph.sites import move_shares, read_moves
-from pymc_stein.graph.statistic import Part, Statistic
-from pymc_stein.graph.target import Target
 from pymc_stein.kernels.neighbours import CHANGE, DRAW, ELEMENT, RATE, enumerate_moves
+from pymc_stein.models.statistic import Part, Statistic
+from pymc_stein.models.target import Target
 from pymc_stein.pairs.sample import Moves
+from pymc_stein.structure.site_function import SiteFunction
+from pymc_stein.structure.sites import move_shares, read_moves
 
 _MOST_FOLLOWED = 50_000
 """An array is followed through the moves if its elements times the sites are no more than this."""

@@ -7,14 +7,14 @@ the one for which ``v·g`` best predicts W.
 
 import numpy as np
 
-from pymc_stein.graph.breaks import is_continuous
-from pymc_stein.graph.natural import ends
-from pymc_stein.graph.sites import prior_evaluator
-from pymc_stein.graph.statistic import Part, Statistic
-from pymc_stein.graph.target import Target
+from pymc_stein.models.breaks import is_continuous
+from pymc_stein.models.natural import ends
+from pymc_stein.models.statistic import Part, Statistic
+from pymc_stein.models.target import Target
 from pymc_stein.numerics import regression
 from pymc_stein.numerics.warp import IDENTITY, LOG, LOGIT, Warp
 from pymc_stein.pairs.sample import Sample
+from pymc_stein.structure.sites import prior_evaluator
 
 _STEP, _MOST_AXES = 1e-5, 16
 _MOST_DIFFERENCES = 60_000

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.graph.statistic import Statistic
+from pymc_stein.models.statistic import Statistic
 from pymc_stein.pairs.jump import JumpPair, principal_steps, steps_across
 from pymc_stein.pairs.sample import Moves, Sample, snap
 from pymc_stein.pairs.sources import GivenSource, ModelSource

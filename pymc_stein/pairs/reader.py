@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_stein.graph.statistic import Statistic
+from pymc_stein.models.statistic import Statistic
 from pymc_stein.pairs.flip import FlipPair
 from pymc_stein.pairs.jump import JumpPair
 from pymc_stein.pairs.sample import Sample

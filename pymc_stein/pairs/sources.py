@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.graph.statistic import Arrays, read_variables
-from pymc_stein.graph.target import Target, target_of
+from pymc_stein.models.statistic import Arrays, read_variables
+from pymc_stein.models.target import Target, target_of
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.traces.draws import Draws, align
 

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.statistic import Arrays, Statistic
+from pymc_stein.models.statistic import Arrays, Statistic
 from pymc_stein.numerics.ratios import Visits, group_logsumexp, reconcile
 from pymc_stein.pairs.flip import FlipPair
 from pymc_stein.pairs.levels import LevelPair, Levels, bin_centres, bin_edges, locate

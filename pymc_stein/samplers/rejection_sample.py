@@ -18,11 +18,11 @@ from pytensor.tensor.random.type import RandomType
 from pymc_stein.estimators.problem import require_model
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.natural import natural_density
 from pymc_stein.graph.rewriting import stabilise
-from pymc_stein.graph.sites import is_discrete
-from pymc_stein.graph.target import free_shapes, join
 from pymc_stein.messages import positive_integer, progress
+from pymc_stein.models.natural import natural_density
+from pymc_stein.models.target import free_shapes, join
+from pymc_stein.structure.sites import is_discrete
 from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild
 
 _BATCH = 20_000

@@ -12,12 +12,12 @@ from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.natural import ends, is_elementwise
-from pymc_stein.graph.site_density import SiteDensity, warn_of_slow_ops
-from pymc_stein.graph.sites import is_discrete, prior_evaluator
 from pymc_stein.kernels.lognormal import lognormal_sweep
 from pymc_stein.messages import positive_integer
+from pymc_stein.models.natural import ends, is_elementwise
+from pymc_stein.models.site_density import SiteDensity, warn_of_slow_ops
 from pymc_stein.steps.base import Point, Step, Variables
+from pymc_stein.structure.sites import is_discrete, prior_evaluator
 
 
 @dataclass_state

@@ -14,10 +14,10 @@ from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.compiled import object_mode_ops
-from pymc_stein.graph.hastings import update
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.rewriting import flatten, substitute
-from pymc_stein.graph.site_density import log_density_terms, warn_of_slow_ops
+from pymc_stein.models.hastings import update
+from pymc_stein.models.site_density import log_density_terms, warn_of_slow_ops
 from pymc_stein.steps.base import Point, Step, Variables
 
 

@@ -10,14 +10,14 @@ from pymc import Model
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 
-from pymc_stein.graph.site_function import SiteFunction
-from pymc_stein.graph.sites import is_discrete, move_shares, moves_alone
 from pymc_stein.kernels.no_hold import REFRESH, RateTree, jump_once, run_budget, tree_levels
 from pymc_stein.kernels.windows import LOG_SCALE
 from pymc_stein.messages import positive_integer, warn
 from pymc_stein.steps.base import Point, Variables
 from pymc_stein.steps.last_point import LastPoint
 from pymc_stein.steps.site_step import SiteStep, SiteStepState
+from pymc_stein.structure.site_function import SiteFunction
+from pymc_stein.structure.sites import is_discrete, move_shares, moves_alone
 
 _WINDOW = 8
 _JUMPS_PER_CHANGE = 2.0

@@ -10,13 +10,13 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 
-from pymc_stein.graph.site_density import warn_of_slow_ops
-from pymc_stein.graph.sites import moves_alone, read_moves
-from pymc_stein.graph.tempered import Tempered
 from pymc_stein.kernels import tempering
 from pymc_stein.messages import listing, positive_integer, warn
+from pymc_stein.models.site_density import warn_of_slow_ops
+from pymc_stein.models.tempered import Tempered
 from pymc_stein.steps.base import Point, Step, Variables
 from pymc_stein.steps.site_step import initial_windows
+from pymc_stein.structure.sites import moves_alone, read_moves
 
 _HOTTEST = 1e-3
 """The whole density has no law at beta zero, so its ladder ends here."""

@@ -9,11 +9,11 @@ from pymc import Model
 from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.sites import is_discrete, moves_alone, prior_evaluator, support
 from pymc_stein.kernels.sweep import sweep
 from pymc_stein.messages import positive_integer
 from pymc_stein.steps.base import Point, Variables
 from pymc_stein.steps.site_step import SiteStep
+from pymc_stein.structure.sites import is_discrete, moves_alone, prior_evaluator, support
 
 WINDOW = 12
 

@@ -7,10 +7,10 @@ import numpy as np
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
-from pymc_stein.graph.site_density import SiteDensity, warn_of_slow_ops
-from pymc_stein.graph.site_function import SiteFunction
-from pymc_stein.graph.sites import Sites, read_moves
+from pymc_stein.models.site_density import SiteDensity, warn_of_slow_ops
 from pymc_stein.steps.base import Step
+from pymc_stein.structure.site_function import SiteFunction
+from pymc_stein.structure.sites import Sites, read_moves
 
 
 @dataclass_state

@@ -6,9 +6,9 @@ import scipy.special
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
-from pymc_stein.graph.elements import op_name
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.subscripts import SUBSCRIPT_OPS, WRITE_OPS
+from pymc_stein.structure.elements import op_name
 
 Range = tuple[float, float]
 _ANYTHING = (-np.inf, np.inf)

@@ -20,9 +20,9 @@ from pymc_stein.graph.compiled import CompiledGraph, DataWatch
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.rewriting import data_of, substitute
-from pymc_stein.graph.site_density import SiteDensity, log_density_terms
-from pymc_stein.graph.sites import Sites, is_discrete, moves_alone
 from pymc_stein.graph.variables import observations, owners, require_tensors
+from pymc_stein.models.site_density import SiteDensity, log_density_terms
+from pymc_stein.structure.sites import Sites, is_discrete, moves_alone
 
 COMPILING = threading.RLock()
 """PyTensor's compiler must not be entered by two of Dask's threads at once."""

@@ -7,13 +7,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_stein.graph.cuts import Cut, Cutter, quadratic_form
-from pymc_stein.graph.elements import Elements, inline
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.rewriting import frontier, merge_logarithms, share_branches
-from pymc_stein.graph.sites import Sites
-from pymc_stein.graph.tables import Table, Tabulator
-from pymc_stein.graph.terms import Expander
+from pymc_stein.structure.cuts import Cut, Cutter, quadratic_form
+from pymc_stein.structure.elements import Elements, inline
+from pymc_stein.structure.sites import Sites
+from pymc_stein.structure.tables import Table, Tabulator
+from pymc_stein.structure.terms import Expander
 
 
 @dataclass

@@ -13,8 +13,8 @@ from pytensor.graph.basic import Variable
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.rewriting import stabilise, substitute
-from pymc_stein.graph.target import natural_function, unconstrained
 from pymc_stein.graph.variables import owners
+from pymc_stein.models.target import natural_function, unconstrained
 
 
 def natural_density(

@@ -11,10 +11,10 @@ from pytensor.graph.traversal import ancestors
 from pymc_stein.graph.compiled import DataWatch
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.rewriting import data_of, stabilise
-from pymc_stein.graph.site_function import SiteFunction
-from pymc_stein.graph.sites import Sites
 from pymc_stein.graph.variables import owners
 from pymc_stein.messages import listing, warn
+from pymc_stein.structure.site_function import SiteFunction
+from pymc_stein.structure.sites import Sites
 
 
 def log_density_terms(model: Model) -> dict[str, Variable]:

@@ -14,8 +14,8 @@ import scipy.sparse
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
-from pymc_stein.graph.elements import ROW_OPS, Elements, compress, is_product, op_name
-from pymc_stein.graph.sites import Sites
+from pymc_stein.structure.elements import ROW_OPS, Elements, compress, is_product, op_name
+from pymc_stein.structure.sites import Sites
 
 MOST_ENTRIES = 30_000_000
 MOST_SITES = 12

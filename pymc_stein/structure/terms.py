@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
-from pymc_stein.graph.elements import is_exact_cast, is_product, op_name
 from pymc_stein.graph.subscripts import WRITE_OPS, subscript
-from pymc_stein.graph.tables import MOST_ENTRIES, Factor, NotLocal, Table, Tabulator
+from pymc_stein.structure.elements import is_exact_cast, is_product, op_name
+from pymc_stein.structure.tables import MOST_ENTRIES, Factor, NotLocal, Table, Tabulator
 
 _MOST_REUSE = 32
 """A sum is written out only if that repeats its elements no more often than this."""

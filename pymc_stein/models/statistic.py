@@ -15,8 +15,8 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.rewriting import substitute
-from pymc_stein.graph.target import join, natural_function, unconstrained
 from pymc_stein.messages import listing
+from pymc_stein.models.target import join, natural_function, unconstrained
 from pymc_stein.traces.containers import SAMPLE_DIMS
 from pymc_stein.traces.draws import Draws, align
 

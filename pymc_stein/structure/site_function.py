@@ -9,15 +9,15 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_stein.graph.compiled import CompiledGraph
-from pymc_stein.graph.cuts import Cut
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.rewriting import descendants, frontier, section, substitute
-from pymc_stein.graph.sites import Sites
-from pymc_stein.graph.structure import WideTerm, analyse
-from pymc_stein.graph.tables import Table
 from pymc_stein.kernels import factors
 from pymc_stein.kernels.native import HANDLE_SIZE
+from pymc_stein.structure.analysis import WideTerm, analyse
+from pymc_stein.structure.cuts import Cut
+from pymc_stein.structure.sites import Sites
+from pymc_stein.structure.tables import Table
 
 
 class SiteFunction:

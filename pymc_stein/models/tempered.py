@@ -11,9 +11,9 @@ from pytensor.graph.basic import Variable
 from pymc_stein.graph.compiled import CompiledGraph, DataWatch
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.rewriting import data_of
-from pymc_stein.graph.site_density import SiteDensity, log_density_terms
-from pymc_stein.graph.sites import is_discrete
-from pymc_stein.graph.target import gradient
+from pymc_stein.models.site_density import SiteDensity, log_density_terms
+from pymc_stein.models.target import gradient
+from pymc_stein.structure.sites import is_discrete
 
 _WINDOW = 8
 

@@ -8,11 +8,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_stein.graph.elements import is_product, op_name
 from pymc_stein.graph.rewriting import descendants, frontier, substitute
 from pymc_stein.graph.subscripts import WRITE_OPS
-from pymc_stein.graph.tables import Table
-from pymc_stein.graph.terms import Expander
+from pymc_stein.structure.elements import is_product, op_name
+from pymc_stein.structure.tables import Table
+from pymc_stein.structure.terms import Expander
 
 
 @dataclass

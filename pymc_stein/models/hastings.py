@@ -14,7 +14,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.rewriting import stabilise, substitute
-from pymc_stein.graph.sites import is_discrete
+from pymc_stein.structure.sites import is_discrete
 
 
 def hastings_term(forward: Variable, backward: Variable) -> Variable:
