@@ -2,7 +2,6 @@
 
 import itertools
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor.sparse
@@ -11,28 +10,11 @@ import pytest
 import scipy.sparse
 
 import pymc_stein as ps
-from pymc_stein.kernels import factors
 from tests import models
 from tests.exact import PYTHON, as_point, full_logp
+from tests.walks import log_changes
 
 N = 14
-
-
-@numba.njit(error_model="numpy")
-def log_changes(s, point, pairs):
-    """Return the change in a log density for each site and digit, and for each swap."""
-    n = s.digit.size
-    factors.centre_windows(s, point, np.ones(n))
-    factors.load(s, point)
-    flips = np.full((n, s.site[:, factors.SIZE].max()), -np.inf)
-    for i in range(n):
-        for digit in range(s.site[i, factors.SIZE]):
-            flips[i, digit] = 0.0 if digit == s.digit[i] else factors.flip_change(s, i, digit)
-    swaps = np.zeros(pairs.shape[0])
-    for k in range(pairs.shape[0]):
-        if factors.can_swap(s, pairs[k, 0], pairs[k, 1]):
-            swaps[k] = factors.swap_change(s, pairs[k, 0], pairs[k, 1])
-    return flips, swaps
 
 
 def pick(rng, size=N):
@@ -129,7 +111,9 @@ def assert_changes_match(step, rng, rounds=2):
         point["b"] = rng.normal(size=N)
         point, _ = step.step(point)
         row = np.concatenate(list(point.values())).astype(float)
-        flips, swaps = log_changes(step.density.function().state, row.copy(), pairs)
+        flips, swaps = log_changes(
+            step.density.function().state, row.copy(), pairs, np.zeros((0, 3))
+        )
         here = logp(point)
         assert np.isfinite(here)
         for i, digit in itertools.product(range(2 * N), range(3)):

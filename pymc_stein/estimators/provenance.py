@@ -9,7 +9,7 @@ import xarray as xr
 from pymc import Model
 
 from pymc_stein.estimators.problem import Problem
-from pymc_stein.graph.rewriting import data_of
+from pymc_stein.graph.data import data_of
 from pymc_stein.graph.variables import observations
 from pymc_stein.messages import listing
 from pymc_stein.models.target import Target, model_data

@@ -15,6 +15,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pymc_stein.graph.compiled import CompiledGraph
 from pymc_stein.graph.evaluation import Evaluator, has_array_form
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.lock import COMPILING
 
 _CELLS = 8_000_000
 _FEW_ROWS = 300
@@ -57,7 +58,8 @@ class BatchedFunction:
         """Return the joined outputs at each row."""
         self._rows_seen += len(rows)
         if self._batched is None and self._rows_seen > _FEW_ROWS:
-            self._compiled = self._compiled or self.layout.compile(self._outputs)
+            with COMPILING:  # The first thread compiles for all.
+                self._compiled = self._compiled or self.layout.compile(self._outputs)
             return self._compiled.map(rows, self.width)
         result = np.empty((len(rows), self.width))
         step = 1 if self._batched is None else self._step

@@ -16,8 +16,10 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_stein.graph.data import data_of
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.rewriting import data_of, flatten, frontier, section, substitute
+from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.rewriting import flatten, frontier, section, substitute
 from pymc_stein.kernels.native import kernel, make_handle, map_rows
 
 _LARGEST_LITERAL = 8
@@ -27,7 +29,7 @@ _KEYS = itertools.count()
 
 def _run_in_python(key: int, x: np.ndarray) -> np.ndarray:
     graph = _IN_PYTHON[key]
-    with np.errstate(all="ignore"):
+    with COMPILING, np.errstate(all="ignore"):
         return np.array(graph.function(x, graph.floats, graph.ints)[0], dtype=np.float64)
 
 
@@ -43,31 +45,6 @@ def object_mode_ops(caught: Sequence[warnings.WarningMessage]) -> list[str]:
     """Return the ops that PyTensor has said, in some warnings, that Numba must run in Python."""
     found = (re.search(r"object mode to run (.*?)'s perform", str(item.message)) for item in caught)
     return sorted({match[1] for match in found if match})
-
-
-class DataWatch:
-    """Notice when ``pm.set_data`` has replaced the value of any of some shared variables."""
-
-    def __init__(self, variables: Sequence[SharedVariable]) -> None:
-        self._seen = [(var, var.container.storage[0]) for var in variables]
-
-    def changed(self) -> list[SharedVariable]:
-        """Return the variables whose value is no longer the one seen."""
-        return [var for var, value in self._seen if var.container.storage[0] is not value]
-
-    def resized(self) -> bool:
-        """Tell whether any value has a new shape."""
-        return any(np.shape(var.container.storage[0]) != np.shape(old) for var, old in self._seen)
-
-    def differs(self, variables: set[SharedVariable]) -> bool:
-        """Tell whether any of these has other elements, and not merely a new copy of the old."""
-        return any(
-            var in variables and not _same(var.container.storage[0], old) for var, old in self._seen
-        )
-
-
-def _same(new: Any, old: Any) -> bool:
-    return new is old or (isinstance(new, np.ndarray) and np.array_equal(new, old))
 
 
 class CompiledGraph:
@@ -104,12 +81,11 @@ class CompiledGraph:
         evaluator = Evaluator({x: example})
         output = flatten(outputs)
         literals, self._packed = _split_fixed(output, evaluator)
-        self._shapes = [evaluator.shape(var) for var in self._packed]
         buffers = {"f": pt.dvector("floats"), "i": pt.lvector("ints")}
         ends, self._starts = {"f": 0, "i": 1}, []
-        for var, shape in zip(self._packed, self._shapes):
+        for var in self._packed:
             kind = _kind(var)
-            literals[var] = section(buffers[kind], ends[kind], shape, var.dtype)
+            literals[var] = section(buffers[kind], ends[kind], evaluator.shape(var), var.dtype)
             self._starts.append(ends[kind])
             ends[kind] += evaluator.size(var)
         self.floats, self.ints = np.zeros(ends["f"]), np.zeros(ends["i"], dtype=np.int64)
@@ -120,7 +96,8 @@ class CompiledGraph:
         self.frozen = evaluator.frozen
         self.slow_ops: list[str] = []
         self.function: Callable[..., Any]
-        self.handle = self._compile([x, buffers["f"], buffers["i"]], output, native)
+        with COMPILING:
+            self.handle = self._compile([x, buffers["f"], buffers["i"]], output, native)
 
     def _compile(self, inputs: list[Variable], output: Variable, native: bool) -> np.ndarray:
         def function(mode: Any) -> Any:
@@ -148,13 +125,9 @@ class CompiledGraph:
             value = np.ravel(evaluator.value(var))
             (self.floats if _kind(var) == "f" else self.ints)[start : start + value.size] = value
 
-    def refresh(self) -> bool:
-        """Read the data again. Return False if a shape has changed, which needs a new compile."""
-        evaluator = Evaluator({self._x: self._example})
-        if [evaluator.shape(var) for var in self._packed] != self._shapes:
-            return False
-        self._fill(evaluator)
-        return True
+    def refresh(self) -> None:
+        """Read the data again. No shape, and nothing in ``frozen``, may have changed."""
+        self._fill(Evaluator({self._x: self._example}))
 
     def map(self, rows: np.ndarray, width: int) -> np.ndarray:
         """Evaluate at each row. The result has ``width`` columns."""

@@ -1,24 +1,26 @@
 """Evaluate a graph with NumPy, and prove which of its values and shapes are fixed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from contextlib import nullcontext
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as scalar
-import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_stein.graph.rewriting import substitute
-from pymc_stein.graph.subscripts import SUBSCRIPT_OPS, WRITE_OPS, subscript
+from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.ops import inner_graph
+from pymc_stein.graph.shapes import sizing_inputs
 
 # Scalar ops that PyTensor's Python mode would apply one element at a time.
 _ARRAY_FORMS: dict[type, Any] = {
@@ -28,21 +30,9 @@ _ARRAY_FORMS: dict[type, Any] = {
     scalar.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     scalar.Reciprocal: lambda x: 1.0 / x,
     scalar.Softplus: lambda x: np.logaddexp(0.0, x),
-    scalar.Add: lambda *terms: sum(terms[1:], terms[0]),
-    scalar.Mul: lambda *terms: np.prod(np.broadcast_arrays(*terms), axis=0),
+    scalar.Add: lambda *terms: reduce(np.add, terms),
+    scalar.Mul: lambda *terms: reduce(np.multiply, terms),
 }
-_SHAPE_FROM_SHAPES = (
-    Elemwise,
-    DimShuffle,
-    CAReduce,
-    Dot,
-    CheckAndRaise,
-    ScalarFromTensor,
-    TensorFromScalar,
-    Shape,
-    Shape_i,
-)
-_SHAPE_FROM_FLOATS = {"ARange", "Nonzero", "Unique", "Scan", "IfElse"}
 
 
 def has_array_form(node: Apply) -> bool:
@@ -56,17 +46,11 @@ def has_array_form(node: Apply) -> bool:
     return type(op).__name__ != "Scan"
 
 
-def inner_graph(node: Apply) -> list[Variable]:
-    """Return the results of a composite op as plain expressions of its inputs."""
-    inputs = dict(zip(node.op.inner_inputs, node.inputs))
-    if hasattr(node.op.fgraph, "bind"):  # PyTensor 3
-        return node.op.fgraph.bind(inputs)
-    return substitute(node.op.inner_outputs, inputs)
-
-
 def _perform(node: Apply, inputs: list[Any]) -> list[Any]:
     op = node.op
     if isinstance(op, Elemwise) and type(op.scalar_op) in _ARRAY_FORMS:
+        if isinstance(op.scalar_op, scalar.Add | scalar.Mul):  # Two booleans add up to two.
+            inputs = [np.asarray(inputs[0], node.outputs[0].dtype), *inputs[1:]]
         result = _ARRAY_FORMS[type(op.scalar_op)](*inputs)
         return [np.asarray(result).astype(node.outputs[0].dtype, copy=False)]
     if isinstance(op, Blockwise) and isinstance(op.core_op, Dot):
@@ -77,7 +61,9 @@ def _perform(node: Apply, inputs: list[Any]) -> list[Any]:
     storage = {var: [value] for var, value in zip(node.inputs, inputs)}
     storage |= {var: [None] for var in node.outputs}
     computed = {var: [var in node.inputs] for var in storage}
-    op.make_thunk(node, storage, computed, [], impl="py")()
+    # These compile a function of their own, whose storage all threads would share.
+    with COMPILING if isinstance(op, HasInnerGraph | Blockwise) else nullcontext():
+        op.make_thunk(node, storage, computed, [], impl="py")()
     return [storage[var][0] for var in node.outputs]
 
 
@@ -85,8 +71,8 @@ class Evaluator:
     """The values of a graph's variables at one point.
 
     A variable is *fixed* if it is the same at every point: it depends only on constants, on
-    data, and on shapes that no point can change. ``frozen`` collects the data whose values the
-    caller has relied on through :meth:`fixed_value`.
+    data, and on shapes that no point can change. ``frozen`` collects the data whose values
+    decide a shape, or that the caller has relied on through :meth:`fixed_value`.
     """
 
     def __init__(self, point: Mapping[Variable, Any]) -> None:
@@ -123,7 +109,8 @@ class Evaluator:
     def is_fixed(self, var: Variable) -> bool:
         """Tell whether a variable has the same value at every point."""
         self._classify(var)
-        return self._fixed.get(var, isinstance(var, Constant | SharedVariable))
+        given = isinstance(var, Constant | SharedVariable) and not isinstance(var.type, RandomType)
+        return self._fixed.get(var, given)
 
     def has_fixed_shape(self, var: Variable) -> bool:
         """Tell whether a variable has the same shape at every point."""
@@ -132,7 +119,10 @@ class Evaluator:
 
     def fixed_value(self, var: Variable) -> Any:
         """Return a fixed variable's value, and note the data that it came from."""
-        pending = [var]
+        self._freeze([var])
+        return self.value(var)
+
+    def _freeze(self, pending: list[Variable]) -> None:
         while pending:
             item = pending.pop()
             if item in self._read:
@@ -142,45 +132,22 @@ class Evaluator:
                 self.frozen.add(item)
             elif item.owner is not None and not isinstance(item.owner.op, Shape | Shape_i):
                 pending.extend(item.owner.inputs)
-        return self.value(var)
 
     def _classify(self, var: Variable) -> None:
         if var in self._fixed or var.owner is None:
             return
         for node in toposort([var], blockers=self._fixed):
             stable = all(self._stable.get(item, True) for item in node.inputs)
-            moving = [item for item in node.inputs if not self.is_fixed(item)]
-            fixed = stable if isinstance(node.op, Shape | Shape_i) else not moving
-            stable = stable and _shape_ignores(node, moving)
+            still = all(map(self.is_fixed, node.inputs))
+            fixed = stable if isinstance(node.op, Shape | Shape_i) else still
+            if isinstance(node.op, OpFromGraph):
+                stable = all(map(self.has_fixed_shape, inner_graph(node)))
+            else:
+                sizing = sizing_inputs(node)
+                stable = stable and all(map(self.is_fixed, sizing))
+                self._freeze(list(filter(self.is_fixed, sizing)))
             for output in node.outputs:
                 self._fixed[output] = fixed
                 self._stable[output] = (
                     fixed or stable or None not in getattr(output.type, "shape", ())
                 )
-
-
-def _shape_ignores(node: Apply, moving: Iterable[Variable]) -> bool:
-    """Tell whether the shape of a node's result is the same whatever these inputs' values are."""
-    op, moving = node.op, set(moving)
-    name = type(getattr(op, "core_op", op)).__name__
-    if not moving or isinstance(op, _SHAPE_FROM_SHAPES) or name in {"Join", "MakeVector"}:
-        return True
-    if isinstance(op, SUBSCRIPT_OPS):
-        if isinstance(op, WRITE_OPS):
-            return True
-        for index in subscript(node):
-            parts = (index.start, index.stop, index.step) if isinstance(index, slice) else ()
-            if moving.intersection(parts) or (
-                isinstance(index, Variable) and index in moving and index.type.dtype == "bool"
-            ):
-                return False
-        return True
-    if name in _SHAPE_FROM_FLOATS:
-        return False
-    # Other ops take their sizes from whole numbers, and never from the array that they act on.
-    return all(
-        (item is node.inputs[0] and name not in {"AllocEmpty", "Eye", "Tri"})
-        or (isinstance(item.type, pt.TensorType) and item.dtype.startswith("float"))
-        or name in {"Einsum", "Dot", "StructuredDot"}
-        for item in moving
-    )

@@ -5,7 +5,6 @@ from functools import reduce
 
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
@@ -14,6 +13,9 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.type import RandomType
 
+from pymc_stein.graph.lock import COMPILING
+
+_PARTIAL = (pytensor.scalar.Pow, pytensor.scalar.IntDiv, pytensor.scalar.Mod)
 _LONGEST_PRODUCT = 1000
 """So many factors between one and two cannot overflow."""
 
@@ -31,13 +33,34 @@ def stabilise(outputs: Sequence[Variable], check_bounds: bool = True) -> list[Va
     )
     roots = [var for var in ancestors(outputs) if var.owner is None]
     copies = clone_replace(list(outputs), {root: root for root in roots})
-    with pytensor.config.change_flags(cxx=""):  # Folding constants needs no C compiler.
+    with COMPILING, pytensor.config.change_flags(cxx=""):  # Folding constants needs no compiler.
+        copies = _whole_arithmetic(copies)
         return rewrite_graph(copies, include=("canonicalize", "stabilize", checks), clone=False)
 
 
-def data_of(outputs: Iterable[Variable]) -> list[SharedVariable]:
-    """Return the shared variables, such as ``pm.Data``, that a graph reads."""
-    return [var for var in ancestors(outputs) if isinstance(var, SharedVariable)]
+def _whole_arithmetic(outputs: list[Variable]) -> list[Variable]:
+    """Give integer powers and divisions a value everywhere, as compiled code has.
+
+    A table holds impossible states too, where ``2 ** (n - k)`` or ``n // k`` would raise.
+    """
+    total: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [total.get(var, var) for var in node.inputs]
+        op, output = getattr(node.op, "scalar_op", None), node.outputs[0]
+        if isinstance(node.op, Elemwise) and isinstance(op, _PARTIAL) and "int" in output.dtype:
+            total[output] = _everywhere(node.op, *inputs).astype(output.dtype)
+        elif any(var in total for var in node.inputs):
+            copy = node.clone_with_new_inputs(inputs, strict=False)
+            total.update(zip(node.outputs, copy.outputs))
+    return [total.get(var, var) for var in outputs]
+
+
+def _everywhere(op: Elemwise, left: Variable, right: Variable) -> Variable:
+    if not isinstance(op.scalar_op, pytensor.scalar.Pow):
+        zero = pt.eq(right, 0)
+        return pt.switch(zero, 0, op(left, right + zero))
+    # A negative power is a fraction, and so zero, unless the base is 1 or -1.
+    return pt.switch((right < 0) & pt.neq(abs(left), 1), 0, op(left, abs(right)))
 
 
 def descendants(outputs: Iterable[Variable], sources: Iterable[Variable]) -> set[Variable]:

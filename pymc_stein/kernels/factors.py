@@ -16,10 +16,18 @@ from pymc_stein.kernels.native import HANDLE_SIZE, call_into, hot, inner, kernel
 SIZE, WINDOWED, SOURCE, LINKS, FEEDS, WIDES = range(6)
 # Columns of ``FactorState.target``.
 ROW, COLUMN, LENGTH = range(3)
-# Columns of ``FactorState.wide``, after the handle. A quadratic term has address zero.
-OUT_START, OUT_SIZE, CUT_START, CUT_SIZE, COEFFICIENTS = range(HANDLE_SIZE, HANDLE_SIZE + 5)
+# Columns of ``FactorState.wide``, after the handle. A quadratic term has address zero. From
+# ``IN_FULL`` on is a second handle, or zero: the term from the sites, for where the first is NaN.
+OUT_START, OUT_SIZE, CUT_START, CUT_SIZE, COEFFICIENTS, IN_FULL = range(
+    HANDLE_SIZE, HANDLE_SIZE + 6
+)
+WIDE_SIZE = IN_FULL + HANDLE_SIZE
 # Entries of ``FactorState.info``, after the handle of the function that fills the tables.
-TABLES_START, FIRST_FEEDER, STALE, TRIED_SITE, TRIED_DIGIT = range(HANDLE_SIZE, HANDLE_SIZE + 5)
+TABLES_START, FIRST_FEEDER, STALE, TRIED_SITE, TRIED_DIGIT, IS_DENSITY, INFO_SIZE = range(
+    HANDLE_SIZE, HANDLE_SIZE + 7
+)
+_SWAMPING = 1e6
+"""A summand this large, and this much larger than what it leaves behind, takes digits with it."""
 
 
 class FactorState(NamedTuple):
@@ -44,7 +52,7 @@ class FactorState(NamedTuple):
     wide_value: np.ndarray
     """The wide terms' current values, and then their values in the last trial."""
     work: np.ndarray
-    """Site values, cuts, and then tables and whatever else does not depend on the sites."""
+    """Site values, cuts and tables, as ``structure.workspace`` lays them out."""
     saved: np.ndarray
     """Site values and cuts, as they were before the trial under way."""
     info: np.ndarray
@@ -117,27 +125,44 @@ def _shift(s: FactorState, i: int, old: int, new: int, undo: bool) -> None:
             _copy(s.work[row : row + length], s.saved[row : row + length])
         else:
             amount = s.work[s.position[factor]] - before
-            exact = exact and np.isfinite(amount)
             _feed(s, factor, amount)
-    if not exact:  # An infinite summand cannot be subtracted out again.
+            left = max(abs(s.work[s.target[factor, ROW]]), 1.0)
+            exact = exact and np.isfinite(amount) and abs(before) < _SWAMPING * left
+    if not exact:  # An infinite or a huge summand cannot be subtracted out again.
         _rebuild_cuts(s)
 
 
 @lean
-def _evaluate_wides(s: FactorState, first: int, last: int, offset: int) -> None:
-    for k in range(first, last):
-        term = s.wide[s.wide_link[k]]
+def _call_wide(s: FactorState, term: np.ndarray, out: int) -> None:
+    call_into(term, s.work, s.wide_value, out)
+    if term[IN_FULL] != 0 and np.isnan(s.wide_value[out]):
+        call_into(term[IN_FULL:], s.work, s.wide_value, out)
+
+
+@lean
+def _evaluate_wides(s: FactorState, i: int, j: int, offset: int) -> None:
+    """Evaluate the terms of one site or two, in order, until one finds the state impossible."""
+    k, m, none = s.site[i, WIDES], s.site[max(j, 0), WIDES], s.wide.shape[0]
+    while True:
+        of_i = s.wide_link[k] if k < s.site[i + 1, WIDES] else none
+        of_j = s.wide_link[m] if j >= 0 and m < s.site[j + 1, WIDES] else none
+        which = min(of_i, of_j)
+        if which == none:
+            return
+        k, m, term = k + (of_i == which), m + (of_j == which), s.wide[which]
         out = offset + term[OUT_START]
         if term[0] != 0:
-            call_into(term, s.work, s.wide_value, out)
-            continue
-        start, size, at = term[CUT_START], term[CUT_SIZE], term[COEFFICIENTS]
-        s.wide_value[out] = _quadratic(
-            s.work[start : start + size],
-            s.work[at : at + size],
-            s.work[at + size : at + 2 * size],
-            s.work[at + 2 * size : at + 3 * size],
-        )
+            _call_wide(s, term, out)
+        else:
+            start, size, at = term[CUT_START], term[CUT_SIZE], term[COEFFICIENTS]
+            s.wide_value[out] = _quadratic(
+                s.work[start : start + size],
+                s.work[at : at + size],
+                s.work[at + size : at + 2 * size],
+                s.work[at + 2 * size : at + 3 * size],
+            )
+        if s.info[IS_DENSITY] and not np.isfinite(s.wide_value[out]):
+            return
 
 
 @hot
@@ -154,14 +179,8 @@ def try_wides(s: FactorState, i: int, digit_i: int, j: int, digit_j: int) -> Non
     _shift(s, i, s.digit[i], digit_i, False)
     if j >= 0:
         _shift(s, j, s.digit[j], digit_j, False)
-    _evaluate_wides(s, s.site[i, WIDES], s.site[i + 1, WIDES], half)
+    _evaluate_wides(s, i, j, half)
     if j >= 0:
-        for k in range(s.site[j, WIDES], s.site[j + 1, WIDES]):
-            done = False
-            for m in range(s.site[i, WIDES], s.site[i + 1, WIDES]):
-                done = done or s.wide_link[m] == s.wide_link[k]
-            if not done:
-                _evaluate_wides(s, k, k + 1, half)
         _shift(s, j, digit_j, s.digit[j], True)
     _shift(s, i, digit_i, s.digit[i], True)
     s.info[TRIED_SITE] = i if j < 0 else -1
@@ -328,7 +347,7 @@ def _load_sites(s: FactorState, point: np.ndarray, site: np.ndarray, given: np.n
     _copy(s.saved, s.work)
     for term in s.wide:
         if term[0] != 0:
-            call_into(term, s.work, s.wide_value, term[OUT_START])
+            _call_wide(s, term, term[OUT_START])
         else:  # Measured from here, a quadratic term suffers no cancellation.
             start, size = term[CUT_START], term[CUT_SIZE]
             centre = term[COEFFICIENTS] + 2 * size

@@ -5,6 +5,7 @@ not be cached. So every such function has one signature, ``(x, floats, ints) -> 
 kernels get a *handle*: five integers that hold its address and the places of its two data buffers.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,26 +17,34 @@ ARGUMENT_TYPES = (types.float64[::1], types.float64[::1], types.int64[::1])
 HANDLE_SIZE = 5
 _RESULT_TYPE = types.UniTuple(types.float64[:], 1)
 
-kernel = njit(cache=True, error_model="numpy", _nrt=True)
+
+def _compiler(**options: Any) -> Callable[[Any], Any]:
+    """Return a decorator that compiles, with a cache on disk if any folder can be written to."""
+
+    def decorate(function: Any) -> Any:
+        try:
+            return njit(cache=True, error_model="numpy", **options)(function)
+        except RuntimeError:  # Numba has found no place for the cache.
+            return njit(error_model="numpy", **options)(function)
+
+    return decorate
+
+
+_UNWRAPPED = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+kernel = _compiler(_nrt=True)
 """Compile a function that Python calls."""
 
-_UNWRAPPED: dict[str, Any] = {
-    "cache": True,
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-
-inner = njit(**_UNWRAPPED, _nrt=True)
+inner = _compiler(**_UNWRAPPED, _nrt=True)
 """Compile a function that only kernels call."""
 
-lean = njit(**_UNWRAPPED, _nrt=False)
+lean = _compiler(**_UNWRAPPED, _nrt=False)
 """Compile an inner function that does not allocate, and so need not count references."""
 
-hot = njit(**_UNWRAPPED, _nrt=False, forceinline=True)
+hot = _compiler(**_UNWRAPPED, _nrt=False, forceinline=True)
 """Compile a lean function into the loops that call it."""
 
-vectorised = njit(**_UNWRAPPED, _nrt=False, fastmath={"reassoc", "contract"})
+vectorised = _compiler(**_UNWRAPPED, _nrt=False, fastmath={"reassoc", "contract"})
 """Compile a lean loop over vectors, whose sums may be reordered."""
 
 

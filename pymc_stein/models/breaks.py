@@ -15,9 +15,9 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.ops import inline, op_name
 from pymc_stein.graph.rewriting import descendants
 from pymc_stein.models.target import Target
-from pymc_stein.structure.elements import inline, op_name
 from pymc_stein.structure.ranges import Ranges
 
 _COMPARISONS = {"GE", "GT", "LE", "LT"}

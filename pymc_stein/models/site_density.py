@@ -1,16 +1,15 @@
 """A model's log density as a function of some of its variables' sites."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_stein.graph.compiled import DataWatch
+from pymc_stein.graph.data import Current
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.rewriting import data_of, stabilise
+from pymc_stein.graph.rewriting import stabilise
 from pymc_stein.graph.variables import owners
 from pymc_stein.messages import listing, warn
 from pymc_stein.structure.site_function import SiteFunction
@@ -33,9 +32,7 @@ def warn_of_slow_ops(ops: Iterable[str]) -> None:
 
 
 class SiteDensity:
-    """The log density for moves of some variables, rebuilt when the model's data requires it.
-
-    Machine code does not survive pickling, so a copy in another process builds itself again.
+    """The log density for moves of some variables, in step with the model's data.
 
     Parameters
     ----------
@@ -71,33 +68,18 @@ class SiteDensity:
         self._terms = {k: v for k, v in terms.items() if not moving.isdisjoint(ancestors([v]))}
         self._terms = self._terms or dict(terms)
         bounds = [model.values_to_rvs[var] for var in variables]
-        self._data = [v for v in data_of([*self._terms.values(), *bounds]) if hasattr(v, "dtype")]
-        self._function: SiteFunction | None = None
-        self._watch = DataWatch([])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_function": None, "_watch": DataWatch([])}
+        self._current: Current[SiteFunction] = Current([*self._terms.values(), *bounds])
 
     def function(self) -> SiteFunction:
         """Return the function for the data as it is now."""
-        function, watch = self._function, self._watch
-        if function is not None and not watch.changed():
-            return function
-        if (
-            function is None
-            or watch.resized()
-            or watch.differs(function.frozen)
-            or not function.refresh()
-        ):
-            self._function = None
-            if watch.resized():
-                point = self.model.initial_point(random_seed=0)
-                resized = {var: point.get(var.name, old) for var, old in self.layout.point.items()}
-                self.layout = Layout(resized)
-            window, swaps, exhaustive, native = self._options
-            sites = Sites(self.model, self.variables, self.layout.point, window, swaps)
-            function = SiteFunction(
-                self._terms, sites, self.layout, density=True, exhaustive=exhaustive, native=native
-            )
-        self._function, self._watch = function, DataWatch(self._data)
-        return function
+        return self._current.get(self._build)
+
+    def _build(self) -> SiteFunction:
+        if self._current.has_changed:  # The variables' shapes and supports may follow the data.
+            point = self.model.initial_point(random_seed=0)
+            self.layout = Layout({v: point.get(v.name, x) for v, x in self.layout.point.items()})
+        window, swaps, exhaustive, native = self._options
+        sites = Sites(self.model, self.variables, self.layout.point, window, swaps)
+        return SiteFunction(
+            self._terms, sites, self.layout, density=True, exhaustive=exhaustive, native=native
+        )

@@ -1,6 +1,5 @@
 """A model as the estimators see it: draws to points, and points to a log density and its score."""
 
-import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
@@ -16,16 +15,17 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_stein.graph.batched import BatchedFunction
-from pymc_stein.graph.compiled import CompiledGraph, DataWatch
+from pymc_stein.graph.compiled import CompiledGraph
+from pymc_stein.graph.data import Current, Snapshot
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.rewriting import data_of, substitute
+from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.rewriting import substitute
 from pymc_stein.graph.variables import observations, owners, require_tensors
 from pymc_stein.models.site_density import SiteDensity, log_density_terms
-from pymc_stein.structure.sites import Sites, is_discrete, moves_alone
+from pymc_stein.structure.sites import Sites, is_discrete
+from pymc_stein.structure.supports import has_fixed_sum
 
-COMPILING = threading.RLock()
-"""PyTensor's compiler must not be entered by two of Dask's threads at once."""
 _REMEMBERED = 8
 _TARGETS: "OrderedDict[int, Target]" = OrderedDict()
 
@@ -33,7 +33,7 @@ _TARGETS: "OrderedDict[int, Target]" = OrderedDict()
 def gradient(scalar: Variable, variables: Sequence[Variable]) -> list[Variable] | None:
     """Return a scalar's gradient, or None if some op has none."""
     try:
-        with warnings.catch_warnings():
+        with COMPILING, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return pt.grad(scalar, list(variables), disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
@@ -120,17 +120,17 @@ class Target:
         values = map(np.reshape, parts, self._forward.shapes)
         self.layout = Layout(dict(zip(model.value_vars, values)))
         rvs = model.values_to_rvs
-        self.discrete = [v for v in model.value_vars if is_discrete(v) and moves_alone(rvs[v])]
+        self.discrete = [
+            v for v in model.value_vars if is_discrete(v) and not has_fixed_sum(rvs[v])
+        ]
         self.continuous = [
             var
             for var in model.value_vars
             if not is_discrete(var) and not _is_periodic(model.rvs_to_transforms.get(rvs[var]))
         ]
         self.positions = self.layout.positions(self.continuous)
-        self._data = [v for v in data_of(owners(model)) if hasattr(v, "dtype")]
-        self._data += data_of(observations(model).values())
-        self._watch = DataWatch(self._data)
-        self._cache: dict[Any, Any] = {}
+        self._data = Snapshot([*owners(model), *observations(model).values()])
+        self._cache: dict[Any, Current] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cache": {}}
@@ -139,7 +139,7 @@ class Target:
         """Tell whether the model and its data are still those that were compiled."""
         now = _fingerprint(self.model)
         same = len(now) == len(self._seen) and all(a is b for a, b in zip(now, self._seen))
-        return same and not self._watch.differs(set(self._data))
+        return same and not self._data.changed()
 
     def check_shapes(self, example: Mapping[str, np.ndarray]) -> None:
         """Refuse a draw whose variables do not have the model's shapes."""
@@ -152,11 +152,14 @@ class Target:
                 )
 
     def remembered(self, key: Any, build: Callable[[], Any]) -> Any:
-        """Build something once for this model. It is built again after pickling."""
+        """Build something once for this model, and again after pickling.
+
+        It follows the data of any expressions in ``key``, which the model itself may not read.
+        """
         with COMPILING:
             if key not in self._cache:
-                self._cache[key] = build()
-            return self._cache[key]
+                self._cache[key] = Current(_expressions_in(key))
+            return self._cache[key].get(build)
 
     @cached_property
     def terms(self) -> dict[str, Variable]:
@@ -249,6 +252,12 @@ class Target:
             ("function", expression),
             lambda: BatchedFunction(self.layout, [self.on_points(expression)[0]]),
         )
+
+
+def _expressions_in(key: Any) -> list[Variable]:
+    if isinstance(key, tuple):
+        return [var for part in key for var in _expressions_in(part)]
+    return [key] if isinstance(key, Variable) else []
 
 
 def _is_periodic(transform: Any) -> bool:

@@ -1,16 +1,15 @@
 """A model's log density in two parts, of which one is multiplied by an inverse temperature."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
 from pytensor.graph.basic import Variable
 
-from pymc_stein.graph.compiled import CompiledGraph, DataWatch
+from pymc_stein.graph.compiled import CompiledGraph
+from pymc_stein.graph.data import Current
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.rewriting import data_of
 from pymc_stein.models.site_density import SiteDensity, log_density_terms
 from pymc_stein.models.target import gradient
 from pymc_stein.structure.sites import is_discrete
@@ -65,24 +64,8 @@ class Tempered:
                 )
                 for part in [heated, prior][: 2 - whole]
             )
-        self._data = [var for var in data_of(self._outputs) if hasattr(var, "dtype")]
-        self._energy: CompiledGraph | None = None
-        self._watch = DataWatch([])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_energy": None, "_watch": DataWatch([])}
+        self._energy: Current[CompiledGraph] = Current(self._outputs)
 
     def energy(self) -> CompiledGraph:
         """Return both parts and then both gradients, for the data as it is now."""
-        energy, watch = self._energy, self._watch
-        if energy is not None and not watch.changed():
-            return energy
-        if (
-            energy is None
-            or watch.resized()
-            or watch.differs(energy.frozen)
-            or not energy.refresh()
-        ):
-            energy = self.layout.compile(self._outputs, self._native)
-        self._energy, self._watch = energy, DataWatch(self._data)
-        return energy
+        return self._energy.get(lambda: self.layout.compile(self._outputs, self._native))

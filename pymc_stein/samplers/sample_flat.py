@@ -15,7 +15,8 @@ from pymc_stein.samplers.flattening import MOST_KNOTS, Flattener
 from pymc_stein.samplers.tilt import Polyline, scalar_of, tilt
 from pymc_stein.steps.no_hold_metropolis import NoHoldMetropolis
 from pymc_stein.steps.single_site_flip import SingleSiteFlip
-from pymc_stein.structure.sites import is_discrete, prior_evaluator, support
+from pymc_stein.structure.sites import is_discrete, prior_evaluator
+from pymc_stein.structure.supports import support
 from pymc_stein.traces.containers import groups_of, rebuild
 
 _ROUNDS = 60

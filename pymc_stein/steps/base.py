@@ -14,6 +14,7 @@ from rich.table import Column
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.variables import require_tensors
 from pymc_stein.kernels.stream import stream_of
+from pymc_stein.structure.supports import has_fixed_sum
 
 Point = dict[str, np.ndarray]
 Variables: TypeAlias = Variable | str | Sequence[Variable | str] | None
@@ -71,11 +72,13 @@ class Step(BlockedStep):
         self._native = str((compile_kwargs or {}).get("mode")) != "FAST_COMPILE"
         initial_point = initial_point or model.initial_point(random_seed=0)
         self._start = {var: np.asarray(initial_point[var.name]) for var in model.value_vars}
+        self._passed_over: dict[str, str] = {}
         self.vars = self._choose(None if vars is None else value_variables(model, vars))
         if not self.vars:
+            reasons = "".join(f"\n{name}: {why}" for name, why in self._passed_over.items())
             raise ValueError(
-                f"{type(self).__name__} was given no variable, or finds none that it can move "
-                f"among {[rv.name for rv in model.free_RVs]}."
+                f"{type(self).__name__} was given no variable, or finds none that it can "
+                f"move.{reasons}"
             )
         self._packing: tuple[Layout, np.ndarray, list, list] | None = None
         self._streaming: tuple[np.random.Generator, np.ndarray] | None = None
@@ -84,6 +87,8 @@ class Step(BlockedStep):
         """Return the variables asked for, or all that can be moved. Refuse any that cannot."""
         refusals = {var: self._refusal(var) for var in self.model.value_vars}
         if asked is None:
+            rvs = self.model.values_to_rvs
+            self._passed_over = {rvs[var].name: why for var, why in refusals.items() if why}
             return [var for var, refusal in refusals.items() if refusal is None]
         for var in asked:
             if refusals[var] is not None:
@@ -93,6 +98,13 @@ class Step(BlockedStep):
 
     def _refusal(self, var: Variable) -> str | None:
         """Return why this step cannot move a value variable, or None if it can."""
+        return None
+
+    def _fixed_sum(self, var: Variable) -> str | None:
+        """Return the refusal of a step that changes one element at a time, if it has one."""
+        rv = self.model.values_to_rvs[var]
+        if self.model.rvs_to_transforms.get(rv) is None and has_fixed_sum(rv):
+            return "its elements have a fixed sum, so none can change alone."
         return None
 
     def _pack(self, point: Point, layout: Layout) -> np.ndarray:
@@ -117,8 +129,12 @@ class Step(BlockedStep):
 
     def _declare(self, stats: dict[str, Any]) -> None:
         """Set the types of statistics that depend on the step's arguments."""
+        # PyMC's own trace allocates an array statistic from its dtype, and ZarrTrace from a shape.
         self.stats_dtypes = [stats]
-        self.__dict__["stats_dtypes_shapes"] = {k: (dtype, []) for k, dtype in stats.items()}
+        self.__dict__["stats_dtypes_shapes"] = {
+            name: (np.dtype(dtype).base, list(np.dtype(dtype).shape))
+            for name, dtype in stats.items()
+        }
 
     def _gain(self) -> float:
         """Return this draw's Robbins-Monro step size, which is zero after warm-up."""

@@ -20,6 +20,9 @@ from pymc_stein.models.hastings import update
 from pymc_stein.models.site_density import log_density_terms, warn_of_slow_ops
 from pymc_stein.steps.base import Point, Step, Variables
 
+_INCREMENT = np.random.PCG64(0).state["state"]["inc"]
+"""Any odd number will do. Setting a state takes a tenth of the time of making a generator."""
+
 
 @dataclass_state
 class HastingsState(StepMethodState):
@@ -98,7 +101,7 @@ class MetropolisHastings(Step):
         self._output = flatten([*(current[var] for var in self.vars), pt.mean(accepted)])
         self._places = self._layout.positions(self.vars)
         self._function: Any = None
-        self._seeded: Any = None
+        self._generators = find_rng_nodes([self._output])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             self._compile()
@@ -107,20 +110,25 @@ class MetropolisHastings(Step):
     def _compile(self) -> None:
         mode = "NUMBA" if self._native else "FAST_COMPILE"
         self._function = compile_with_updates([self._input], self._output, random_seed=0, mode=mode)
-        self._function.trust_input, self._seeded = True, None
+        self._function.trust_input = True
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_function": None}
+
+    def _reseed(self) -> None:
+        """Set the graph's generators from ``self.rng``, so that it alone is the random state."""
+        for shared in self._generators:
+            high, low = self.rng.integers(2**64, size=2, dtype=np.uint64).tolist()
+            bits = shared.container.storage[0].bit_generator
+            state = {"state": high << 64 | low, "inc": _INCREMENT}
+            bits.state = {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
         if self._function is None:
             with warnings.catch_warnings(action="ignore"):  # They were given when it was built.
                 self._compile()
-        if self._seeded is not self.rng:
-            for shared in find_rng_nodes([self._output]):
-                shared.set_value(np.random.default_rng(self.rng.integers(2**63)), borrow=True)
-            self._seeded = self.rng
+        self._reseed()
         vector = self._pack(point, self._layout)
         result = self._function(vector)
         vector[self._places] = result[:-1]

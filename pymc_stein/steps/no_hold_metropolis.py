@@ -1,5 +1,6 @@
 """Metropolis that jumps straight to its next change."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +18,7 @@ from pymc_stein.steps.base import Point, Variables
 from pymc_stein.steps.last_point import LastPoint
 from pymc_stein.steps.site_step import SiteStep, SiteStepState
 from pymc_stein.structure.site_function import SiteFunction
-from pymc_stein.structure.sites import is_discrete, move_shares, moves_alone
+from pymc_stein.structure.sites import is_discrete, move_shares
 
 _WINDOW = 8
 _JUMPS_PER_CHANGE = 2.0
@@ -132,12 +133,15 @@ class NoHoldMetropolis(SiteStep):
 
     def _choose(self, asked: list[Variable] | None) -> list[Variable]:
         chosen = super()._choose(asked)
-        return (asked is None and list(filter(is_discrete, chosen))) or chosen
+        if asked is not None or not any(map(is_discrete, chosen)):
+            return chosen
+        for var in itertools.filterfalse(is_discrete, chosen):
+            why = "it is continuous, and by default only discrete variables are taken."
+            self._passed_over[self.model.values_to_rvs[var].name] = why
+        return list(filter(is_discrete, chosen))
 
     def _refusal(self, var: Variable) -> str | None:
-        if moves_alone(self.model.values_to_rvs[var]):
-            return None
-        return "its elements have a fixed sum, so none can change alone."
+        return self._fixed_sum(var)
 
     def _adopt(self, function: SiteFunction) -> None:
         super()._adopt(function)

@@ -16,7 +16,7 @@ from pymc_stein.models.site_density import warn_of_slow_ops
 from pymc_stein.models.tempered import Tempered
 from pymc_stein.steps.base import Point, Step, Variables
 from pymc_stein.steps.site_step import initial_windows
-from pymc_stein.structure.sites import moves_alone, read_moves
+from pymc_stein.structure.sites import read_moves
 
 _HOTTEST = 1e-3
 """The whole density has no law at beta zero, so its ladder ends here."""
@@ -139,9 +139,7 @@ class ParallelTempering(Step):
         return super()._choose(list(self.model.value_vars) if asked is None else asked)
 
     def _refusal(self, var: Variable) -> str | None:
-        if moves_alone(self.model.values_to_rvs[var]) or var.dtype.startswith("float"):
-            return None
-        return "its elements have a fixed sum, so none can change alone."
+        return self._fixed_sum(var)
 
     def _tempers_all(self, temper: str) -> bool:
         if temper not in ("auto", "likelihood", "density"):

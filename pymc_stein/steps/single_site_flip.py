@@ -13,7 +13,8 @@ from pymc_stein.kernels.sweep import sweep
 from pymc_stein.messages import positive_integer
 from pymc_stein.steps.base import Point, Variables
 from pymc_stein.steps.site_step import SiteStep
-from pymc_stein.structure.sites import is_discrete, moves_alone, prior_evaluator, support
+from pymc_stein.structure.sites import is_discrete, prior_evaluator
+from pymc_stein.structure.supports import support
 
 WINDOW = 12
 
@@ -90,8 +91,8 @@ class SingleSiteFlip(SiteStep):
         rv = self.model.values_to_rvs[var]
         if not is_discrete(var):
             return "it is continuous. Leave it out of vars, and PyMC will give it to NUTS."
-        if not moves_alone(rv):
-            return "its elements have a fixed sum, so none can change alone."
+        if refusal := self._fixed_sum(var):
+            return refusal
         if not support(rv, self._priors).finite:
             return "it is not known to be finite. NoHoldMetropolis takes unbounded counts."
         return None

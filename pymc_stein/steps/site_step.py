@@ -95,7 +95,7 @@ class SiteStep(Step):
         Returns
         -------
         str
-            One line for each term and path.
+            One line for each term and path, and for each variable that ``vars=None`` passed over.
 
         Examples
         --------
@@ -112,4 +112,7 @@ class SiteStep(Step):
         widths = [max(len(path[k]) for path in paths) for k in range(2)]
         lines = [f"{name:{widths[0]}}  {path:{widths[1]}}  {text}" for name, path, text in paths]
         lines += [f"{op} runs in Python: Numba cannot compile it" for op in function.slow_ops]
+        lines += [
+            f"{name} is left to other steps: {why}" for name, why in self._passed_over.items()
+        ]
         return Explanation("\n".join(lines))

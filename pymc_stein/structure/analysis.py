@@ -8,23 +8,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.rewriting import frontier, merge_logarithms, share_branches
-from pymc_stein.structure.cuts import Cut, Cutter, quadratic_form
-from pymc_stein.structure.elements import Elements, inline
+from pymc_stein.graph.ops import inline
+from pymc_stein.structure.cuts import Cut, Cutter
+from pymc_stein.structure.elements import Elements
 from pymc_stein.structure.sites import Sites
 from pymc_stein.structure.tables import Table, Tabulator
 from pymc_stein.structure.terms import Expander
-
-
-@dataclass
-class WideTerm:
-    """A term that is evaluated as a function of cuts and of whole site variables."""
-
-    expression: Variable
-    cuts: list[Cut]
-    variables: list[Variable]
-    coefficients: tuple[Variable, Variable] | None = None
-    """For a quadratic term, its slope and its curvature in each element of its one cut."""
+from pymc_stein.structure.wide import WideTerm, in_order, wide_term
 
 
 @dataclass
@@ -44,6 +34,11 @@ class Structure:
     wide: list[WideTerm] = field(default_factory=list)
     paths: list[tuple[str, str, str]] = field(default_factory=list)
 
+    @property
+    def cuts(self) -> list[Cut]:
+        """The wide terms' cuts, each once."""
+        return list({cut.vector: cut for wide in self.wide for cut in wide.cuts}.values())
+
 
 def analyse(
     summands: Mapping[str, Variable],
@@ -62,7 +57,7 @@ def analyse(
     cutter = Cutter(expander)
     expressions = inline(list(summands.values()), variables)
     structure = Structure(evaluator, (origin, step), evaluator.size(expressions[0]))
-    groups: dict[tuple, WideTerm] = {}
+    wides = []
     for name, expression in zip(summands, expressions):
         expansion = expander.expand(expression, constants=False, density=density)
         tables = [item for item in expansion.local if not _is_flat(item[0], evaluator)]
@@ -75,50 +70,16 @@ def analyse(
             )
             structure.paths.append((name, "local", detail))
         for term, reason in expansion.wide:
-            wide = _wide_term(expander.whole(term, structure.size), cutter, variables, density)
-            path = (name, *_describe(wide, reason))
+            whole = expander.whole(term, structure.size)
+            wide = wide_term(whole, reason, cutter, variables, density)
+            wides.append((name, term.is_penalty, wide))
+            path = (name, *wide.describe())
             structure.paths += [path] * (path not in structure.paths)
-            key = (*(cut.vector for cut in wide.cuts), *wide.variables, wide.coefficients is None)
-            groups[key] = _added(groups[key], wide) if key in groups else wide
-    structure.wide = list(groups.values())
+    structure.wide = in_order(wides)
     structure.tables = merged(structure.tables, evaluator)
-    for cut in {id(cut): cut for wide in structure.wide for cut in wide.cuts}.values():
+    for cut in structure.cuts:
         cut.tables = merged(cut.tables, evaluator)
     return structure
-
-
-def _wide_term(
-    term: Variable, cutter: Cutter, variables: list[Variable], density: bool
-) -> WideTerm:
-    outer, cuts = cutter.cut(term)
-    roots = frontier([outer], lambda var: var.owner is None or cutter.evaluator.is_fixed(var))
-    wide = WideTerm(
-        merge_logarithms(share_branches(outer)), cuts, [var for var in variables if var in roots]
-    )
-    if density and len(cuts) == 1 and not wide.variables:
-        wide.coefficients = quadratic_form(outer, cuts[0])
-    return wide
-
-
-def _added(first: WideTerm, second: WideTerm) -> WideTerm:
-    total = WideTerm(first.expression + second.expression, first.cuts, first.variables)
-    if first.coefficients and second.coefficients:
-        (slope, bend), (more_slope, more_bend) = first.coefficients, second.coefficients
-        total.coefficients = (slope + more_slope, bend + more_bend)
-    return total
-
-
-def _describe(wide: WideTerm, reason: str) -> tuple[str, str]:
-    size = sum(cut.size for cut in wide.cuts)
-    sums = f"{size} running sum{'s' * (size > 1)}"
-    if wide.coefficients is not None:
-        return "quadratic", f"a parabola in each of {sums}"
-    if not wide.variables:
-        return "linear", f"a function of {sums}"
-    names = ", ".join(var.name for var in wide.variables)
-    if wide.cuts:
-        return "linear", f"a function of {sums} and of all of {names}, because {reason}"
-    return "whole", f"evaluated in full for each move of {names}, because {reason}"
 
 
 def _is_flat(table: Table, evaluator: Evaluator) -> bool:

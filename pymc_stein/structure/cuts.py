@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_stein.graph.rewriting import descendants, frontier, substitute
-from pymc_stein.graph.subscripts import WRITE_OPS
-from pymc_stein.structure.elements import is_product, op_name
+from pymc_stein.graph.rewriting import frontier, substitute
 from pymc_stein.structure.tables import Table
 from pymc_stein.structure.terms import Expander
+
+_LARGEST_EXACT = 2.0**45
+"""A double has 53 bits, and a product of two sixteenths needs eight below the point."""
 
 
 @dataclass
@@ -30,6 +29,10 @@ class Cut:
     """A dense matrix, whose row ``k`` is what the operand's element ``k`` is multiplied by."""
     transposed: bool = False
     """Whether the operand is the product's right side, so that its first axis is summed over."""
+    exact: bool = False
+    """Whether its summands can be added and subtracted in any order without rounding."""
+    serial: int = 0
+    """A number that no other cut of the graph has."""
 
 
 class Cutter:
@@ -40,21 +43,30 @@ class Cutter:
         self.evaluator = expander.evaluator
         self._cuts: dict[Variable, Cut | None] = {}
 
-    def cut(self, term: Variable) -> tuple[Variable, list[Cut]]:
+    def cut(self, term: Variable, only_exact: bool = False) -> tuple[Variable, list[Cut]]:
         """Return a term as an expression of cuts, as far as it can be, and those cuts."""
-        found = frontier([term], lambda var: not self.elements.depends(var) or bool(self._at(var)))
-        cuts = {var: cut for var in found if (cut := self._cuts.get(var))}
+
+        def chosen(var: Variable) -> Cut | None:
+            cut = self._at(var) if self.elements.depends(var) else None
+            return cut if cut and (cut.exact or not only_exact) else None
+
+        found = frontier([term], lambda var: not self.elements.depends(var) or bool(chosen(var)))
+        cuts = {var: cut for var in found if (cut := chosen(var))}
         [outer] = substitute([term], {var: cut.stand_in for var, cut in cuts.items()})
         return outer, list(cuts.values())
 
     def _at(self, var: Variable) -> Cut | None:
         if var not in self._cuts:
-            self._cuts[var] = self._attempt(var)
+            cut = self._attempt(var)
+            if cut is not None:
+                cut.exact, cut.serial = self._is_exact(cut, var), len(self._cuts)
+            self._cuts[var] = cut if cut and (cut.exact or "float" in var.dtype) else None
         return self._cuts[var]
 
     def _attempt(self, var: Variable) -> Cut | None:
-        node, name = var.owner, op_name(var)
-        if node is None or not all(map(self.evaluator.has_fixed_shape, [var, *node.inputs])):
+        node, gate = var.owner, self.elements.gate
+        name = gate.algebra(var) or gate.logic(var)
+        if name not in {"Sum", "Dot", "Increment", "All", "Any"}:
             return None
         size, shape = self.evaluator.size(var), self.evaluator.shape(var)
         vector = pt.tensor("cut", dtype="float64", shape=(size,))
@@ -63,16 +75,28 @@ class Cutter:
             truth = pt.neq(node.inputs[0], 0)
             summed = (~truth if name == "All" else truth).sum(axis=node.op.axis)
             value = pt.eq(value, 0) if name == "All" else value > 0
-        elif is_product(var):
-            dense = self._dense_product(var, vector)
-            if dense is not None:
-                return dense
-        elif name != "Sum" and (not isinstance(node.op, WRITE_OPS) or node.op.set_instead_of_inc):
-            return None
+        elif name == "Dot" and (dense := self._dense_product(var, vector)) is not None:
+            return dense
         expansion = self.expander.expand(summed, constants=True, density=False)
         if expansion.wide:
             return None
         return Cut(vector, value.astype(var.dtype), size, expansion.local)
+
+    def _is_exact(self, cut: Cut, var: Variable) -> bool:
+        """Whole numbers, and halves and the like, add up exactly while they fit in a double."""
+        parts = [table.values for table, _ in cut.tables]
+        parts += [] if cut.columns is None else [cut.columns]
+        if not all(map(self.evaluator.is_fixed, parts)):
+            return "float" not in var.dtype
+        values = [self.evaluator.value(part).astype(float) for part in parts]
+        values = [np.abs(value[np.isfinite(value)]) for value in values]
+        if any((value * 16 % 1).any() for value in values):
+            return False
+        largest = [value.max(initial=0.0) for value in values]
+        for part in parts:
+            self.evaluator.fixed_value(part)
+        total = sum(most * len(rows) for most, (_, rows) in zip(largest, cut.tables))
+        return total * (1 if cut.columns is None else largest[-1]) < _LARGEST_EXACT
 
     def _dense_product(self, var: Variable, vector: Variable) -> Cut | None:
         left, right = var.owner.inputs
@@ -82,7 +106,7 @@ class Cutter:
             self.elements.depends(matrix)
             or type(matrix.type) is not pt.TensorType
             or (matrix.ndim, operand.ndim) != (2, 2)
-            or self.elements.pattern(matrix) is not None
+            or self.elements.pattern(matrix, operand) is not None
         ):
             return None
         expansion = self.expander.expand(operand, constants=True, density=False)
@@ -93,45 +117,3 @@ class Cutter:
         columns = matrix.T if transposed else matrix
         size = self.evaluator.size(var)
         return Cut(vector, value.astype(var.dtype), size, expansion.local, columns, transposed)
-
-
-def quadratic_form(term: Variable, cut: Cut) -> tuple[Variable, Variable] | None:
-    """If a term is a sum of parabolas, one in each element of a cut, return their coefficients.
-
-    These are the first and second derivatives at zero.
-    """
-    reached = descendants([term], [cut.vector])
-    degree = {cut.vector: 1}
-    summed: set[Variable] = set()
-    for node in toposort([term]):
-        [moving, output] = [item for item in node.inputs if item in reached], node.outputs[0]
-        if not moving:
-            continue
-        name, degrees = op_name(output), [degree.get(item, 0) for item in node.inputs]
-        if name == "Sum" or summed.intersection(moving):
-            if name not in {"Sum", "Add"} or (name == "Add" and not summed.issuperset(moving)):
-                return None
-            summed.add(output)
-            degree[output] = max(degrees)
-        elif name in {"Reshape", "SpecifyShape"} or (
-            isinstance(node.op, DimShuffle) and sum(n != 1 for n in output.type.shape) <= 1
-        ):
-            degree[output] = degrees[0]
-        elif not isinstance(node.op, Elemwise) or output.dtype != "float64":
-            return None
-        elif any(item.type.shape != output.type.shape for item in moving):
-            return None  # Broadcasting could pair up different elements.
-        elif name in {"Add", "Sub", "Neg", "Cast", "Second"}:
-            degree[output] = max(degrees)
-        elif name == "Mul" or (name == "TrueDiv" and degrees[1] == 0):
-            degree[output] = sum(degrees)
-        elif name == "Sqr" or (name == "Pow" and np.all(getattr(node.inputs[1], "data", 0) == 2)):
-            degree[output] = 2 * degrees[0]
-        else:
-            return None
-    if degree.get(term) != 2 or max(degree.values()) > 2:
-        return None
-    slope = pt.grad(term, cut.vector)
-    bend = pt.grad(slope.sum(), cut.vector)
-    slope, bend = substitute([slope, bend], {cut.vector: pt.constant(np.zeros(cut.size))})
-    return slope, bend

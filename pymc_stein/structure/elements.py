@@ -8,41 +8,15 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pytensor.scalar as scalar
 import pytensor.tensor as pt
 import scipy.sparse
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_stein.graph.evaluation import Evaluator, inner_graph
-from pymc_stein.graph.rewriting import substitute
-from pymc_stein.graph.subscripts import READ_OPS, WRITE_OPS, subscript
-
-_SAME_ORDER = {
-    "Reshape",
-    "SpecifyShape",
-    "JoinDims",
-    "SplitDims",
-    "ViewOp",
-    "DeepCopyOp",
-    "ScalarFromTensor",
-    "TensorFromScalar",
-    "Assert",
-    "CheckAndRaise",
-    "CheckParameterValue",
-}
-_REARRANGE_FIRST = {"DimShuffle", "Alloc", "Split", "ExtractDiag", "Repeat"}
-_PRODUCTS = {"Dot", "StructuredDot"}
-
-
-def op_name(var: Variable) -> str:
-    """Return the class name of the op that makes a variable, or of its scalar or core op."""
-    if var.owner is None:
-        return ""
-    op = var.owner.op
-    return type(op.scalar_op if isinstance(op, Elemwise) else getattr(op, "core_op", op)).__name__
+from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.gate import SAME_ORDER, Form, Gate, copied_inputs
+from pymc_stein.graph.ops import op_name
+from pymc_stein.graph.subscripts import subscript
 
 
 def compress(array: np.ndarray) -> np.ndarray:
@@ -55,31 +29,11 @@ def compress(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def inline(outputs: list[Variable], sources: Iterable[Variable]) -> list[Variable]:
-    """Open the composite ops, such as ``einsum`` and ``pad``, that depend on the sources."""
-    sources = set(sources)
-    while True:
-        reached, opened = set(sources), {}
-        for node in toposort(outputs):
-            if reached.isdisjoint(node.inputs):
-                continue
-            reached.update(node.outputs)
-            if isinstance(node.op, OpFromGraph) and op_name(node.outputs[0]) not in ROW_OPS:
-                opened = dict(zip(node.outputs, inner_graph(node)))
-                break
-        if not opened:
-            return outputs
-        outputs = substitute(outputs, opened)
-
-
-ROW_OPS = {"Softmax", "LogSoftmax", "LogSumExp"}
-
-
 class Elements:
     """The element-by-element view of a graph over some site variables."""
 
     def __init__(self, evaluator: Evaluator, sites: Iterable[Variable]) -> None:
-        self.evaluator = evaluator
+        self.evaluator, self.gate = evaluator, Gate(evaluator)
         self._depends: dict[Variable, bool] = dict.fromkeys(sites, True)
         self._maps: dict[Variable, Any] = {}
 
@@ -104,6 +58,10 @@ class Elements:
         if self.evaluator.size(operand) == 1:
             return np.zeros_like(index)
         return np.broadcast_to(self.numbered(operand), shape)[np.unravel_index(index, shape)]
+
+    def operands(self, var: Variable, index: np.ndarray) -> list[tuple[Variable, np.ndarray]]:
+        """Return the elements of each operand that make some elements of an elementwise result."""
+        return [(item, self.broadcast(item, var, index)) for item in var.owner.inputs]
 
     def along(self, var: Variable, axes: Any) -> np.ndarray:
         """Return a variable's flat indices, with one row for each reduction along some axes."""
@@ -137,28 +95,15 @@ class Elements:
         return found
 
     def _rearrangement(self, var: Variable) -> tuple[list[Variable], np.ndarray | None] | None:
-        node, name = var.owner, op_name(var)
-        if node is None or hasattr(node.op, "core_op"):
+        if self.gate.form(var) is not Form.REARRANGEMENT:
             return None
-        if name in _SAME_ORDER or (isinstance(node.op, Elemwise) and name == "Identity"):
-            return node.inputs[:1], None
-        if name == "MakeVector":
-            return list(node.inputs), None
+        node, name = var.owner, op_name(var)
+        places = copied_inputs(node)
+        if name in SAME_ORDER or name == "MakeVector":
+            return [node.inputs[k] for k in places], None
         if name == "Second":
             source = node.inputs[1]
             return [source], self.broadcast(source, var, np.arange(self.evaluator.size(var)))
-        if name == "Join":
-            places = [k for k, item in enumerate(node.inputs) if item.ndim > 0]
-        elif name in _REARRANGE_FIRST or isinstance(node.op, READ_OPS):
-            places = [0]
-        elif isinstance(node.op, WRITE_OPS) and node.op.set_instead_of_inc:
-            places = [0, 1]
-        else:
-            return None
-        if not all(
-            self.evaluator.is_fixed(v) for k, v in enumerate(node.inputs) if k not in places
-        ):
-            return None
         sources, numbers = self._trace(node, places, node.outputs.index(var))
         return self._merged(sources, numbers)
 
@@ -196,14 +141,12 @@ class Elements:
 
     def lookup(
         self, var: Variable, index: np.ndarray
-    ) -> tuple[np.ndarray, list[tuple[Variable, np.ndarray, int, int]]] | None:
-        """Read ``array[..., z, ...]`` with moving indices as ``start + sum(z * stride)``.
+    ) -> tuple[np.ndarray, list[tuple[Variable, np.ndarray, int, int]]]:
+        """Read a lookup, ``array[..., z, ...]``, as ``start + sum(z * stride)``.
 
         Returns ``start``, and for each moving index (variable, its elements, stride, length).
         """
         node = var.owner
-        if not isinstance(node.op, READ_OPS):
-            return None
         fixed, shape = self.evaluator.fixed_value, self.evaluator.shape(node.inputs[0])
         key: list[Any] = []
         moving, axis = [], 0
@@ -230,23 +173,31 @@ class Elements:
             found.append((item, elements[index], int(np.prod(shape[axis + 1 :])), shape[axis]))
         return start, found
 
-    def pattern(self, matrix: Variable) -> scipy.sparse.csr_array | None:
-        """Return the entries of a matrix that can be other than zero, or None if any can."""
+    def pattern(self, matrix: Variable, partner: Variable) -> scipy.sparse.csr_array | None:
+        """Return the entries of a matrix that matter in a product, or None if all may."""
         if matrix.ndim != 2:
             return None
+        found = self._nonzero(matrix)
+        if found is None or type(matrix.type) is not pt.TensorType:
+            return found
+        varies = set(filter(self.depends, ancestors([matrix, partner])))
+        finite = all(self.gate.is_finite(item, varies) for item in (matrix, partner))
+        return found if finite else None
+
+    def _nonzero(self, matrix: Variable) -> scipy.sparse.csr_array | None:
         if self.evaluator.is_fixed(matrix):
             value = self.evaluator.value(matrix)
             if not scipy.sparse.issparse(value) and 4 * np.count_nonzero(value) > value.size:
                 return None
             return scipy.sparse.csr_array(self.evaluator.fixed_value(matrix) != 0)
-        node, name = matrix.owner, op_name(matrix)
-        if node is not None and isinstance(node.op, DimShuffle) and node.op.is_transpose:
-            inner = self.pattern(node.inputs[0])
+        node, form, name = matrix.owner, self.gate.form(matrix), op_name(matrix)
+        if form is Form.REARRANGEMENT and name == "DimShuffle" and node.op.new_order == (1, 0):
+            inner = self._nonzero(node.inputs[0]) if node.inputs[0].ndim == 2 else None
             return None if inner is None else scipy.sparse.csr_array(inner.T)
-        if name in {"Mul", "Neg", "Cast", "TrueDiv"} and isinstance(node.op, Elemwise):
+        if form is Form.ELEMENTWISE and name in {"Mul", "Neg", "Cast", "TrueDiv"}:
             for operand in node.inputs[:1] if name == "TrueDiv" else node.inputs:
                 if self.evaluator.shape(operand) == self.evaluator.shape(matrix):
-                    inner = self.pattern(operand)
+                    inner = self._nonzero(operand)
                     if inner is not None:
                         return inner
         return None
@@ -267,8 +218,8 @@ class Elements:
         batch, row, column = np.unravel_index(
             index, (self.evaluator.size(var) // (rows * columns), rows, columns)
         )
-        sparse, line = self.pattern(left), row
-        if sparse is None and (other := self.pattern(right)) is not None:
+        sparse, line = self.pattern(left, right), row
+        if sparse is None and (other := self.pattern(right, left)) is not None:
             sparse, line = scipy.sparse.csr_array(other.T), column
         counts = np.array(length) if sparse is None else np.diff(sparse.indptr)[line]
         width = max(int(counts.max()), 1)
@@ -289,16 +240,3 @@ class Elements:
         of_right = (matrix_of(shape_right)[..., None] * length + inner) * columns
         of_right = of_right + column[..., None]
         return of_left, of_right, np.broadcast_to(real, of_left.shape)
-
-
-def is_product(var: Variable) -> bool:
-    """Tell whether a variable is a matrix product, dense or sparse."""
-    return op_name(var) in _PRODUCTS
-
-
-def is_exact_cast(var: Variable) -> bool:
-    """Tell whether a variable is another one in a type that holds all its values."""
-    node = var.owner
-    if node is None or not isinstance(getattr(node.op, "scalar_op", None), scalar.Cast):
-        return False
-    return bool(np.can_cast(node.inputs[0].dtype, var.dtype))

@@ -7,8 +7,8 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import toposort
 
 from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.ops import op_name
 from pymc_stein.graph.subscripts import SUBSCRIPT_OPS, WRITE_OPS
-from pymc_stein.structure.elements import op_name
 
 Range = tuple[float, float]
 _ANYTHING = (-np.inf, np.inf)

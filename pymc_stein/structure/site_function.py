@@ -1,6 +1,7 @@
 """Lay a structure out in arrays for the kernels, and keep it in step with the model's data."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,10 +15,12 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.rewriting import descendants, frontier, section, substitute
 from pymc_stein.kernels import factors
 from pymc_stein.kernels.native import HANDLE_SIZE
-from pymc_stein.structure.analysis import WideTerm, analyse
+from pymc_stein.structure.analysis import Structure, analyse
 from pymc_stein.structure.cuts import Cut
 from pymc_stein.structure.sites import Sites
 from pymc_stein.structure.tables import Table
+from pymc_stein.structure.wide import WideTerm
+from pymc_stein.structure.workspace import Workspace
 
 
 class SiteFunction:
@@ -60,48 +63,29 @@ class SiteFunction:
         self._evaluator, self._native = structure.evaluator, native
         self._graphs: list[CompiledGraph] = []
         self._point = layout.point
-        cuts = list({id(cut): cut for wide in structure.wide for cut in wide.cuts}.values())
-        ends = np.cumsum([sites.count, *(cut.size for cut in cuts)])
-        self._cut_start = {cut.vector: int(start) for cut, start in zip(cuts, ends)}
-
+        cuts = structure.cuts
         # Everything that the kernels read and the sites do not affect gets a place in ``work``.
-        coefficients = {
-            id(wide): pt.concatenate([*wide.coefficients, pt.zeros(wide.cuts[0].size)])
-            for wide in structure.wide
-            if wide.coefficients is not None
-        }
-        hoisted = {id(w): self._hoist(w) for w in structure.wide if w.coefficients is None}
+        read = [self._read_by(wide) for wide in structure.wide]
         stored = [table.values for table, _ in structure.tables]
         stored += [table.values for cut in cuts for table, _ in cut.tables]
         stored += [cut.columns for cut in cuts if cut.columns is not None]
-        stored += [*coefficients.values(), *(var for part in hoisted.values() for var in part)]
-        stored = list(dict.fromkeys(stored))
-        self._fixed = [var for var in stored if self._evaluator.is_fixed(var)]
-        moving = [var for var in stored if not self._evaluator.is_fixed(var)]
-        starts = np.cumsum([ends[-1], *map(self._evaluator.size, self._fixed + moving)])
-        self._start = dict(zip(self._fixed + moving, starts.tolist()))
-        self._work = np.zeros(starts[-1])
-        self._work[: sites.count] = sites.layout.example
-        self._write(self._evaluator, stored)
+        stored += [var for part in read for var in part]
+        self._work = Workspace(sites.layout, [c.vector for c in cuts], stored, self._evaluator)
 
-        needed = set(ancestors(moving)) - set(sites.layout.slices)
+        needed = set(ancestors(self._work.moving)) - set(sites.layout.slices)
         others = Layout({var: value for var, value in layout.point.items() if var in needed})
         given = np.concatenate([sites.origin, np.ones(sites.count), others.example])
-        info = np.zeros(HANDLE_SIZE + 5, dtype=np.int64)
-        info[factors.STALE], info[factors.TABLES_START] = 1, starts[len(self._fixed)]
-        if moving:
-            x = pt.dvector("given")
-            inputs = others.sections(x, 2 * sites.count)
-            for k, var in enumerate(structure.grid):
-                inputs[var] = section(x, k * sites.count, (sites.count,), "float64")
-            info[:HANDLE_SIZE] = self._compile(x, moving, inputs, given)
+        info = np.zeros(factors.INFO_SIZE, dtype=np.int64)
+        info[:HANDLE_SIZE] = self._table_function(structure, others, given)
+        info[factors.STALE], info[factors.TABLES_START] = 1, self._work.moving_start
+        info[factors.IS_DENSITY] = density
 
         direct = [self._factors(table, rows, None) for table, rows in structure.tables]
         feeders = [self._factors(table, rows, cut) for cut in cuts for table, rows in cut.tables]
         info[factors.FIRST_FEEDER] = first_feeder = sum(len(part[0]) for part in direct)
         link, link_start = _links([part[2] for part in direct], 0, sites.count)
         feed, feed_start = _links([part[2] for part in feeders], first_feeder, sites.count)
-        wide, wide_link, wide_start = self._wide_terms(structure.wide, coefficients, hoisted)
+        wide, wide_link, wide_start = self._wide_terms(structure.wide, read)
         site = np.zeros((sites.count + 1, 6), dtype=np.int64)
         site[:-1, factors.SIZE], site[:-1, factors.WINDOWED] = sites.size, sites.windowed
         site[:-1, factors.SOURCE] = layout.positions(sites.layout.slices)
@@ -118,21 +102,20 @@ class SiteFunction:
             wide=wide,
             wide_link=wide_link,
             wide_value=np.zeros(2 * len(wide) * self.size),
-            work=self._work,
-            saved=np.zeros(ends[-1]),
+            work=self._work.array,
+            saved=np.zeros(self._work.cuts_end),
             info=info,
         )
         self.frozen = self._evaluator.frozen.union(sites.frozen, *(g.frozen for g in self._graphs))
         self.slow_ops = sorted({op for graph in self._graphs for op in graph.slow_ops})
         del self._evaluator  # It holds every intermediate array.
 
-    def refresh(self) -> bool:
-        """Read the data again. Return False if that is not enough, and a new one must be built."""
-        if not all(graph.refresh() for graph in self._graphs):
-            return False
-        self._write(Evaluator(self._point), self._fixed)
+    def refresh(self) -> None:
+        """Read the data again. No shape, and nothing in ``frozen``, may have changed."""
+        for graph in self._graphs:
+            graph.refresh()
+        self._work.refresh(Evaluator(self._point))
         self.state.info[factors.STALE] = 1
-        return True
 
     def neighbours(self) -> scipy.sparse.csr_array:
         """Return which sites share a table, each with itself too."""
@@ -142,24 +125,29 @@ class SiteFunction:
         incidence = scipy.sparse.csr_array((ones, s.link[:, 0], s.site[:, factors.LINKS]), shape)
         return scipy.sparse.csr_array(incidence @ incidence.T + scipy.sparse.eye_array(n))
 
-    def _write(self, evaluator: Evaluator, variables: list[Variable]) -> None:
-        for var in variables:
-            value = np.ravel(evaluator.value(var))
-            self._work[self._start[var] : self._start[var] + value.size] = value
-
-    def _hoist(self, wide: WideTerm) -> list[Variable]:
+    def _read_by(self, wide: WideTerm) -> list[Variable]:
         """Return the parts of a wide term that other variables change and the sites do not."""
-        evaluator = self._evaluator
-        sources = [*wide.variables, *(cut.vector for cut in wide.cuts)]
-        reached = descendants([wide.expression], sources)
+        if wide.coefficients is not None:  # The kernel keeps the parabolas' centres after them.
+            return [pt.concatenate([*wide.coefficients, pt.zeros(wide.cuts[0].size)])]
+        evaluator, graphs = self._evaluator, [wide.expression] + [wide.in_full] * wide.doubted
+        reached = descendants(graphs, [*self.sites.layout.slices, *(c.vector for c in wide.cuts)])
 
         def is_settled(var: Variable) -> bool:
             return evaluator.is_fixed(var) or (
                 var not in reached and evaluator.has_fixed_shape(var)
             )
 
-        found = frontier([wide.expression], is_settled)
-        return [var for var in found if not evaluator.is_fixed(var)]
+        return [var for var in frontier(graphs, is_settled) if not evaluator.is_fixed(var)]
+
+    def _table_function(self, structure: Structure, others: Layout, given: np.ndarray) -> Any:
+        """Return the handle of the function that fills the workspace's moving part, or zero."""
+        if not self._work.moving:
+            return 0
+        x, count = pt.dvector("given"), self.sites.count
+        inputs = others.sections(x, 2 * count)
+        for k, var in enumerate(structure.grid):
+            inputs[var] = section(x, k * count, (count,), "float64")
+        return self._compile(x, self._work.moving, inputs, given)
 
     def _compile(
         self,
@@ -178,29 +166,26 @@ class SiteFunction:
         self, table: Table, rows: np.ndarray, cut: Cut | None
     ) -> tuple[np.ndarray, np.ndarray, Table]:
         """Return the positions and the targets of one table's factors."""
-        count, width = self._evaluator.shape(table.values)
-        position = self._start[table.values] + np.arange(len(rows)) * width * (count > 1)
+        count, width = self._work.shape(table.values)
+        position = self._work.start(table.values) + np.arange(len(rows)) * width * (count > 1)
         target = np.column_stack([rows, np.full(len(rows), -1), np.ones_like(rows)])
         if cut is not None and cut.columns is not None:
-            inner, length = self._evaluator.shape(cut.columns)
+            inner, length = self._work.shape(cut.columns)
             if cut.transposed:
                 column, block = np.divmod(rows, cut.size // length)
             else:
                 block, column = np.divmod(rows, inner)
             target[:, factors.ROW], target[:, factors.LENGTH] = block * length, length
-            target[:, factors.COLUMN] = self._start[cut.columns] + column * length
+            target[:, factors.COLUMN] = self._work.start(cut.columns) + column * length
         if cut is not None:
-            target[:, factors.ROW] += self._cut_start[cut.vector]
+            target[:, factors.ROW] += self._work.start(cut.vector)
         return position, target, table
 
     def _wide_terms(
-        self,
-        terms: list[WideTerm],
-        coefficients: dict[int, Variable],
-        hoisted: dict[int, list[Variable]],
+        self, terms: list[WideTerm], read: list[list[Variable]]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the wide terms' rows, the terms of each site, and where each site's start."""
-        rows = np.zeros((len(terms), HANDLE_SIZE + 5), dtype=np.int64)
+        rows = np.zeros((len(terms), factors.WIDE_SIZE), dtype=np.int64)
         touches = np.zeros((self.sites.count + 1, len(terms)), dtype=bool)
         for k, wide in enumerate(terms):
             rows[k, factors.OUT_START], rows[k, factors.OUT_SIZE] = k * self.size, self.size
@@ -209,17 +194,16 @@ class SiteFunction:
                 for table, _ in cut.tables:
                     touches[table.sites, k] = True  # The padding, -1, lands in the spare row.
             if wide.coefficients is not None:
-                rows[k, factors.CUT_START] = self._cut_start[wide.cuts[0].vector]
+                rows[k, factors.CUT_START] = self._work.start(wide.cuts[0].vector)
                 rows[k, factors.CUT_SIZE] = wide.cuts[0].size
-                rows[k, factors.COEFFICIENTS] = self._start[coefficients[id(wide)]]
+                rows[k, factors.COEFFICIENTS] = self._work.start(read[k][0])
                 continue
-            x = pt.dvector("work")
-            inputs = self.sites.layout.sections(x)
-            for cut in wide.cuts:
-                inputs[cut.vector] = section(x, self._cut_start[cut.vector], (cut.size,), "float64")
-            for var in hoisted[id(wide)]:
-                inputs[var] = section(x, self._start[var], self._evaluator.shape(var), var.dtype)
-            rows[k, :HANDLE_SIZE] = self._compile(x, [wide.expression], inputs, self._work)
+            x, work = pt.dvector("work"), self._work
+            vectors = [cut.vector for cut in wide.cuts]
+            inputs = work.sections(x, [*self.sites.layout.slices, *vectors, *read[k]])
+            rows[k, :HANDLE_SIZE] = self._compile(x, [wide.expression], inputs, work.array)
+            if wide.doubted:
+                rows[k, factors.IN_FULL :] = self._compile(x, [wide.in_full], inputs, work.array)
         starts = np.concatenate([[0], np.cumsum(touches[:-1].sum(axis=1))])
         return rows, np.ascontiguousarray(np.nonzero(touches[:-1])[1]), starts
 

@@ -1,107 +1,25 @@
-"""The values that each element of a variable can take, read from its distribution."""
+"""The elements of some variables, and the values that a kernel may give each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pytensor.scalar as scalar
 from pymc import Model
 from pytensor.graph.basic import Variable
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.variables import observations
+from pymc_stein.structure.supports import support
 
 MOST_TABULATED = 32
 """An ordered variable with more values than this moves within a window."""
 MOST_VALUES = 100_000
 _ALL_PAIRS = 20_000
 
-# For each bounded distribution, the positions of the parameters that are its two ends.
-_ENDS = {
-    "BinomialRV": (None, 0),
-    "BetaBinomialRV": (None, 0),
-    "DiscreteUniformRV": (0, 1),
-    "HyperGeometricRV": (None, 2),
-    "DiracDeltaRV": (0, 0),
-}
-_COUNTS = {"PoissonRV", "NegBinomialRV", "GeometricRV", "DiscreteWeibullRV"}
-
 
 def is_discrete(var: Variable) -> bool:
     """Tell whether a variable takes whole numbers."""
     return not var.dtype.startswith("float")
-
-
-@dataclass(frozen=True)
-class Support:
-    """Bounds on a variable's elements. An end that moves with other variables may be infinite."""
-
-    lower: Any = -np.inf
-    upper: Any = np.inf
-    finite: bool = False
-    ordered: bool = True
-
-
-def support(rv: Variable, evaluator: Evaluator) -> Support:
-    """Return bounds that hold a discrete random variable's support."""
-    node = rv.owner
-    op, name = node.op, type(node.op).__name__
-    if isinstance(op, DimShuffle):
-        return support(node.inputs[0], evaluator)
-    if name == "BernoulliRV":
-        return Support(0, 1, True, False)
-    if name == "CategoricalRV":
-        return Support(0, evaluator.shape(op.dist_params(node)[0])[-1] - 1, True, False)
-    if name in _COUNTS:
-        return Support(0)
-    if name in _ENDS:
-        low, high = _ENDS[name]
-        params = node.inputs[1:] if name == "DiracDeltaRV" else op.dist_params(node)
-        lower = 0 if low is None else _extreme(params[low], evaluator, False)
-        return Support(lower, _extreme(params[high], evaluator, True), True)
-    if name in {"TruncatedRV", "CensoredRV"}:
-        return _clipped_support(rv, evaluator)
-    if name == "DiscreteMarkovChainRV":
-        return Support(0, evaluator.shape(node.inputs[0])[-1] - 1, True, False)
-    if name in {"MixtureRV", "MarginalMixtureRV"}:
-        parts = [support(item, evaluator) for item in node.inputs[2:]]
-        return Support(
-            min(np.min(part.lower) for part in parts),
-            max(np.max(part.upper) for part in parts),
-            all(part.finite for part in parts),
-        )
-    return Support()
-
-
-def _clipped_support(rv: Variable, evaluator: Evaluator) -> Support:
-    node = rv.owner
-    *params, low, high = [item for item in node.inputs if hasattr(item.type, "dtype")]
-    if hasattr(node.op, "base_rv_op"):
-        base_op = node.op.base_rv_op
-        count = len(base_op.ndims_params)
-        base = support(base_op(*params[-count:]), evaluator)
-    else:
-        base = support(params[0], evaluator)
-    lower = np.maximum(base.lower, _extreme(low, evaluator, False))
-    upper = np.minimum(base.upper, _extreme(high, evaluator, True))
-    return Support(lower, upper, base.finite or bool(np.isfinite(upper - lower).all()))
-
-
-def _extreme(bound: Variable, evaluator: Evaluator, largest: bool) -> Any:
-    """Return the furthest that a bound can reach."""
-    if evaluator.is_fixed(bound):
-        value = np.asarray(evaluator.fixed_value(bound), dtype=float)
-        return np.ceil(value) if largest else np.floor(value)
-    op = bound.owner.op
-    if isinstance(op, DimShuffle) or (
-        isinstance(op, Elemwise) and isinstance(op.scalar_op, scalar.Cast | scalar.Floor)
-    ):
-        return _extreme(bound.owner.inputs[0], evaluator, largest)
-    inner = support(bound, evaluator)
-    return np.max(inner.upper) if largest else np.min(inner.lower)
 
 
 def prior_evaluator(model: Model, point: dict[Variable, np.ndarray]) -> Evaluator:
@@ -116,13 +34,6 @@ def prior_evaluator(model: Model, point: dict[Variable, np.ndarray]) -> Evaluato
     for rv, data in observations(model).items():
         values[rv] = shapes.value(data)
     return Evaluator(values)
-
-
-def moves_alone(rv: Variable) -> bool:
-    """Tell whether one element can change by itself, which a multinomial's cannot."""
-    node = rv.owner
-    source = node.inputs[0].owner if type(node.op).__name__ == "PartialObservedRV" else node
-    return "Multinomial" not in type(source.op).__name__
 
 
 class Sites:

@@ -12,9 +12,10 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy.sparse
 from pytensor.graph.basic import Variable
-from pytensor.tensor.elemwise import CAReduce, Elemwise
 
-from pymc_stein.structure.elements import ROW_OPS, Elements, compress, is_product, op_name
+from pymc_stein.graph.gate import Form
+from pymc_stein.graph.ops import op_name
+from pymc_stein.structure.elements import Elements, compress
 from pymc_stein.structure.sites import Sites
 
 MOST_ENTRIES = 30_000_000
@@ -78,32 +79,32 @@ class _Lowering:
         return self._done[key]
 
     def _lower(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
-        if not self.evaluator.has_fixed_shape(var):
-            raise NotLocal(f"the shape of a {op_name(var)} changes with the variables")
         if var in self.sites.layout.slices:
             return self.slot(
                 np.where(used, self.sites.layout.slices[var].start + index, -1), var.dtype
             )
         if not self.elements.depends(var):
             return self._independent(var, index)
-        node, name = var.owner, op_name(var)
-        origins = self.elements.origins(var, index)
-        if origins is not None:
-            parts = [self.at(source, own, used & here) for source, own, here in origins]
-            result = parts[0].astype(var.dtype)
-            for part, (_, _, here) in zip(parts[1:], origins[1:]):
-                result = pt.switch(compress(here), part.astype(var.dtype), result)
-            return result
-        if isinstance(node.op, Elemwise):
+        form = self.elements.gate.form(var)
+        if form is Form.REARRANGEMENT:
+            return self._rearranged(var, index, used)
+        if form is Form.ELEMENTWISE:
             return self._elementwise(var, index, used)
-        if isinstance(node.op, CAReduce) or name in ROW_OPS:
+        if form is Form.ROWS:
             return self._along_rows(var, index, used)
-        if is_product(var):
+        if form is Form.PRODUCT:
             return self._matrix_product(var, index, used)
-        lookup = self.elements.lookup(var, index)
-        if lookup is None:
-            raise NotLocal(f"the sites pass through {name}, which has no elementwise form")
-        return self._looked_up(node.inputs[0], *lookup, used)
+        if form is Form.LOOKUP:
+            return self._looked_up(var.owner.inputs[0], *self.elements.lookup(var, index), used)
+        raise NotLocal(self.elements.gate.obstacle(var))
+
+    def _rearranged(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
+        origins, dtype = self.elements.origins(var, index) or [], var.type.dtype
+        parts = [self.at(source, own, used & here).astype(dtype) for source, own, here in origins]
+        result = parts[0]
+        for part, (_, _, here) in zip(parts[1:], origins[1:]):
+            result = pt.switch(compress(here), part, result)
+        return result
 
     def _independent(self, var: Variable, index: np.ndarray) -> Variable:
         if type(var.type) is not pt.TensorType and var.type.ndim == 2:
@@ -114,7 +115,7 @@ class _Lowering:
                 matrix[np.unravel_index(index.ravel(), matrix.shape)].reshape(index.shape)
             )
         var, size = pt.as_tensor(var), self.evaluator.size(var)
-        if size > 8 * index.size + 64 and var.owner and isinstance(var.owner.op, Elemwise):
+        if size > 8 * index.size + 64 and self.elements.gate.form(var) is Form.ELEMENTWISE:
             return self._elementwise(var, index, np.array(True))  # Compute only what is needed.
         if size == 1:
             return var.reshape((1,) * index.ndim)
@@ -124,7 +125,7 @@ class _Lowering:
 
     def _elementwise(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
         node = var.owner
-        inputs = [self.at(v, self.elements.broadcast(v, var, index), used) for v in node.inputs]
+        inputs = [self.at(item, own, used) for item, own in self.elements.operands(var, index)]
         return node.op.make_node(*inputs).outputs[node.outputs.index(var)]
 
     def _row(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
@@ -136,8 +137,6 @@ class _Lowering:
 
     def _along_rows(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
         op, name, [operand] = var.owner.op, op_name(var), var.owner.inputs
-        if not self.evaluator.has_fixed_shape(operand):
-            raise NotLocal(f"the shape of a {op_name(operand)} changes with the variables")
         rows = self.elements.along(operand, op.axis)
         if not 0 < index.size * rows.shape[1] <= MOST_ENTRIES:
             raise NotLocal("each element depends on many sites")

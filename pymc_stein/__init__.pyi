@@ -1,0 +1,32 @@
+from .distributions.anderson_darling import AndersonDarling as AndersonDarling
+from .estimators.average import average as average
+from .estimators.control_variates import control_variates as control_variates
+from .estimators.evidence import evidence as evidence
+from .estimators.ksd import ksd as ksd
+from .estimators.pearson_density import pearson_density as pearson_density
+from .estimators.quantile import quantile as quantile
+from .estimators.resample import resample as resample
+from .estimators.reweight import reweight as reweight
+from .estimators.stein_error import stein_error as stein_error
+from .estimators.summary import summary as summary
+from .estimators.thin import thin as thin
+from .estimators.transition_matrix import transition_matrix as transition_matrix
+from .markov.chain import MarkovChain as MarkovChain
+from .messages import SteinWarning as SteinWarning
+from .plots.convergence import plot_convergence as plot_convergence
+from .plots.distribution import plot_distribution as plot_distribution
+from .plots.gain import plot_gain as plot_gain
+from .plots.pair import plot_pair as plot_pair
+from .plots.stein_error import plot_stein_error as plot_stein_error
+from .plots.tempering import plot_tempering as plot_tempering
+from .plots.transitions import plot_transitions as plot_transitions
+from .samplers.rejection_sample import rejection_sample as rejection_sample
+from .samplers.sample_flat import sample_flat as sample_flat
+from .samplers.tilt import tilt as tilt
+from .steps.lognormal_metropolis import LognormalMetropolis as LognormalMetropolis
+from .steps.metropolis_hastings import MetropolisHastings as MetropolisHastings
+from .steps.no_hold_metropolis import NoHoldMetropolis as NoHoldMetropolis
+from .steps.parallel_tempering import ParallelTempering as ParallelTempering
+from .steps.single_site_flip import SingleSiteFlip as SingleSiteFlip
+
+__version__: str

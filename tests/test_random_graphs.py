@@ -1,0 +1,53 @@
+"""The kernels against PyMC's own log density, on composed random graphs.
+
+``python -m tests.test_random_graphs 0 5000`` runs a larger batch, and lists the seeds that fail.
+"""
+
+import collections
+import sys
+import warnings
+
+import numpy as np
+import pymc as pm
+
+import pymc_stein as ps
+from tests.exact import PYTHON, full_logp
+from tests.grammar import random_graph, random_point
+from tests.walks import assert_neighbours
+
+
+def check_graph(seed, native=False):
+    """Return the paths that the graph took, or nothing if no possible state is found in it."""
+    model, rng = random_graph(seed), np.random.default_rng(seed)
+    logp, step = full_logp(model), None
+    for _ in range(2):
+        points = (random_point(model, rng) for _ in range(30))
+        point = next((point for point in points if np.isfinite(logp(point))), None)
+        if point is None:
+            break
+        options = {"compile_kwargs": None if native else PYTHON, "initial_point": point}
+        step = step or ps.SingleSiteFlip(model=model, moves=("flip", "swap"), **options)
+        assert_neighbours(step, logp, point, rng)
+        pm.set_data({"data": rng.normal(size=4)}, model=model)
+    return {path for _, path, _ in step.density.function().paths} if step else set()
+
+
+def test_random_graphs():
+    paths = set().union(*(check_graph(seed, native=seed < 2) for seed in range(50)))
+    assert paths >= {"local", "linear", "whole"}
+
+
+def main(first, last):
+    warnings.simplefilter("ignore")
+    counts = collections.Counter()
+    for seed in range(first, last):
+        try:
+            counts.update(check_graph(seed, native=seed % 100 == 0) or ["no possible state"])
+        except Exception as error:
+            counts["failed"] += 1
+            print(seed, type(error).__name__, " ".join(str(error).split())[:200], flush=True)
+    print(last - first, "graphs:", dict(counts))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
