@@ -25,6 +25,8 @@ class Grammar:
     def __init__(self, rng, leaves, smooth):
         self.rng, self.leaves, self.smooth = rng, leaves, smooth
         self.rules = [getattr(self, name) for name in dir(self) if name.startswith("by_")]
+        self.rules += [self.by_arithmetic, self.by_reduction, self.by_boundary, self.by_product]
+        self.rules += [self.by_writing, self.by_cast, self.by_moving_shape]
 
     def pick(self, items):
         return items[self.rng.integers(len(items))]
@@ -32,9 +34,7 @@ class Grammar:
     def array(self, depth):
         if depth <= 0:
             return self.pick(self.leaves)
-        return self.pick([*self.rules, self.by_arithmetic, self.by_reduction])(
-            self.array(depth - 1), depth - 1
-        )
+        return self.pick(self.rules)(self.array(depth - 1), depth - 1)
 
     def constant(self, shape, dtype=None):
         """Tenths do not add up exactly, and zeros and huge values make boundaries."""
@@ -66,7 +66,7 @@ class Grammar:
         return var.astype("int8") if var.dtype == "bool" else var
 
     def steady(self, var):
-        """Before a jump: no value may rest on the last bit of a sum, which no two backends share."""
+        """Before a jump: nothing may rest on a sum's last bit, which no two backends share."""
         return var if not var.dtype.startswith("float") else var * np.e + 1 / 7
 
     def by_arithmetic(self, a, depth):
@@ -235,12 +235,12 @@ def random_graph(seed, sizes=(5, 3), smooth=False):
     with pm.Model() as model:
         leaves = [
             Array(pm.Bernoulli("x", rng.uniform(0.2, 0.8, sizes[0])), sizes[:1]),
-            Array(pm.Categorical("z", [0.2, 0.3, 0.5], shape=sizes[1]), sizes[1:]),
-            Array(pm.Binomial("k", 3, 0.4), ()),
-            Array(pm.Normal("b", shape=3), (3,)),
+            Array(pm.DiscreteUniform("z", 0, 2, shape=sizes[1]), sizes[1:]),
+            Array(pm.DiscreteUniform("k", 0, 3), ()),
+            Array(pm.Flat("b", shape=3), (3,)),
             Array(pm.Data("data", rng.normal(size=4)), (4,)),
         ]
-        grammar = Grammar(rng, leaves + leaves[:2], smooth)
+        grammar = Grammar(rng, leaves + leaves[:2] + leaves[:1] * 3, smooth)
         for k in range(rng.integers(1, 3)):
             pm.Potential(f"term{k}", grammar.term(rng.integers(2, 6)))
     return model

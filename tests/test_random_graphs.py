@@ -4,6 +4,7 @@
 """
 
 import collections
+import gc
 import sys
 import warnings
 
@@ -18,7 +19,8 @@ from tests.walks import assert_neighbours
 
 def check_graph(seed, native=False):
     """Return the paths that the graph took, or nothing if no possible state is found in it."""
-    model, rng = random_graph(seed), np.random.default_rng(seed)
+    # A sum of few sites is tabulated, and a sum of many is kept running.
+    model, rng = random_graph(seed, (14 if seed % 4 else 4, 3)), np.random.default_rng(seed)
     logp, step = full_logp(model), None
     for _ in range(2):
         points = (random_point(model, rng) for _ in range(30))
@@ -39,6 +41,7 @@ def test_random_graphs():
 
 def main(first, last):
     warnings.simplefilter("ignore")
+    gc.set_threshold(100_000)  # PyTensor makes so many objects that collecting takes a fifth.
     counts = collections.Counter()
     for seed in range(first, last):
         try:

@@ -43,7 +43,8 @@ def assert_neighbours(step, logp, point, rng, moves=150, tolerance=1e-9):
     function = step.density.function()
     sites, places = function.sites, function.state.site[:-1, factors.SOURCE]
     row = np.concatenate([np.ravel(value) for value in point.values()]).astype(float)
-    pairs = sites.swap_pairs()[::3].copy()
+    pairs = sites.swap_pairs()
+    pairs = pairs[rng.integers(len(pairs), size=6)]
     flips, swaps = log_changes(function.state, row, pairs, rng.random((moves, 3)))
     here = logp(as_point(row, point))
     assert np.isfinite(here), "the walk entered an impossible state"
