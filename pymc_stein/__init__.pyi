@@ -20,7 +20,11 @@ from .plots.pair import plot_pair as plot_pair
 from .plots.stein_error import plot_stein_error as plot_stein_error
 from .plots.tempering import plot_tempering as plot_tempering
 from .plots.transitions import plot_transitions as plot_transitions
+from .samplers.explain import explain as explain
+from .samplers.marginalize import marginalize as marginalize
+from .samplers.recover import recover as recover
 from .samplers.rejection_sample import rejection_sample as rejection_sample
+from .samplers.sample import sample as sample
 from .samplers.sample_flat import sample_flat as sample_flat
 from .samplers.tilt import tilt as tilt
 from .steps.lognormal_metropolis import LognormalMetropolis as LognormalMetropolis

@@ -16,6 +16,7 @@ from pymc_stein.graph.compiled import CompiledGraph
 from pymc_stein.graph.evaluation import Evaluator, has_array_form
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.rewriting import rewritten
 
 _CELLS = 8_000_000
 _FEW_ROWS = 300
@@ -29,7 +30,7 @@ class BatchedFunction:
     """
 
     def __init__(self, layout: Layout, outputs: Sequence[Variable]) -> None:
-        self.layout, self._outputs = layout, _unwrapped([pt.as_tensor(item) for item in outputs])
+        self.layout, self._outputs = layout, rewritten(map(pt.as_tensor, outputs), _unwrap)
         evaluator = Evaluator(layout.point)
         self.shapes = [np.shape(evaluator.value(output)) for output in self._outputs]
         self.width = sum(int(np.prod(shape)) for shape in self.shapes)
@@ -82,18 +83,9 @@ class BatchedFunction:
         return np.concatenate(parts, axis=1)
 
 
-def _unwrapped(outputs: list[Variable]) -> list[Variable]:
-    """Drop the views and the assertions, which NumPy would have to run row by row."""
-    plain: dict[Variable, Variable] = {}
-    for node in toposort(outputs):
-        inputs = [plain.get(var, var) for var in node.inputs]
-        if isinstance(node.op, ViewOp | CheckAndRaise):
-            plain[node.outputs[0]] = inputs[0]
-        elif any(var in plain for var in node.inputs):
-            plain.update(
-                zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs)
-            )
-    return [plain.get(var, var) for var in outputs]
+def _unwrap(node: Any, inputs: list[Variable]) -> Variable | None:
+    """Drop a view or an assertion, which NumPy would have to run row by row."""
+    return inputs[0] if isinstance(node.op, ViewOp | CheckAndRaise) else None
 
 
 def _is_quick(node: Any) -> bool:

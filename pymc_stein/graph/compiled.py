@@ -12,12 +12,11 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numba.core.errors import NumbaError
-from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
-from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_stein.graph.data import data_of
 from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.folding import data_read
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.rewriting import flatten, frontier, section, substitute
 from pymc_stein.kernels.native import kernel, make_handle, map_rows
@@ -148,17 +147,8 @@ def _split_fixed(
     """Sort a graph's fixed parts into small literals and arrays to pass in the buffers."""
     literals, packed = {}, []
     for var in frontier([output], evaluator.is_fixed):
-        if evaluator.size(var) > _LARGEST_LITERAL or _reads_data(var):
+        if evaluator.size(var) > _LARGEST_LITERAL or data_read(var):
             packed.append(var)
         else:
             literals[var] = pt.constant(np.asarray(evaluator.value(var)), dtype=var.dtype)
     return literals, packed
-
-
-def _reads_data(var: Variable) -> bool:
-    """Tell whether a fixed variable depends on the elements of data, and not just on its shape."""
-
-    def ends(item: Variable) -> bool:
-        return item.owner is None or isinstance(item.owner.op, Shape | Shape_i)
-
-    return any(isinstance(item, SharedVariable) for item in frontier([var], ends))

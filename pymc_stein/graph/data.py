@@ -71,9 +71,9 @@ class Current(Generic[T]):
         Whether the data has ever been found changed.
     """
 
-    def __init__(self, graphs: Iterable[Variable]) -> None:
+    def __init__(self, graphs: Iterable[Variable], *built: T) -> None:
         self._snapshot, self.has_changed = Snapshot(graphs), False
-        self._built: list[Any] = []
+        self._built: list[Any] = list(built)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_built": []}

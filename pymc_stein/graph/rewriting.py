@@ -5,7 +5,7 @@ from functools import reduce
 
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
@@ -34,25 +34,34 @@ def stabilise(outputs: Sequence[Variable], check_bounds: bool = True) -> list[Va
     roots = [var for var in ancestors(outputs) if var.owner is None]
     copies = clone_replace(list(outputs), {root: root for root in roots})
     with COMPILING, pytensor.config.change_flags(cxx=""):  # Folding constants needs no compiler.
-        copies = _whole_arithmetic(copies)
+        copies = rewritten(copies, _whole_arithmetic)
         return rewrite_graph(copies, include=("canonicalize", "stabilize", checks), clone=False)
 
 
-def _whole_arithmetic(outputs: list[Variable]) -> list[Variable]:
+def rewritten(
+    outputs: Iterable[Variable], rule: Callable[[Apply, list[Variable]], Variable | None]
+) -> list[Variable]:
+    """Copy a graph from its inputs up. The rule gets each node and its inputs as they now are."""
+    outputs = list(outputs)
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(var, var) for var in node.inputs]
+        if (result := rule(node, inputs)) is not None:
+            new[node.outputs[0]] = result
+        elif any(var in new for var in node.inputs):
+            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs))
+    return [new.get(var, var) for var in outputs]
+
+
+def _whole_arithmetic(node: Apply, inputs: list[Variable]) -> Variable | None:
     """Give integer powers and divisions a value everywhere, as compiled code has.
 
     A table holds impossible states too, where ``2 ** (n - k)`` or ``n // k`` would raise.
     """
-    total: dict[Variable, Variable] = {}
-    for node in toposort(outputs):
-        inputs = [total.get(var, var) for var in node.inputs]
-        op, output = getattr(node.op, "scalar_op", None), node.outputs[0]
-        if isinstance(node.op, Elemwise) and isinstance(op, _PARTIAL) and "int" in output.dtype:
-            total[output] = _everywhere(node.op, *inputs).astype(output.dtype)
-        elif any(var in total for var in node.inputs):
-            copy = node.clone_with_new_inputs(inputs, strict=False)
-            total.update(zip(node.outputs, copy.outputs))
-    return [total.get(var, var) for var in outputs]
+    op, result = node.op, node.outputs[0]
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, _PARTIAL) and "int" in result.dtype:
+        return _everywhere(op, *inputs).astype(result.dtype)
+    return None
 
 
 def _everywhere(op: Elemwise, left: Variable, right: Variable) -> Variable:
@@ -123,6 +132,32 @@ def share_branches(output: Variable) -> Variable:
                 lambda value, op: op(value), ops[::-1], pt.switch(condition, first, second)
             )
     return substitute([output], shared)[0]
+
+
+def merge_branch_logarithms(output: Variable) -> Variable:
+    """Write ``switch(y, log(p), log1p(-p))``, a Bernoulli's log density, with one logarithm.
+
+    That costs an absolute 1e-16, which is nothing to a log density.
+    """
+
+    def argument(var: Variable) -> Variable | None:
+        op = getattr(var.owner and var.owner.op, "scalar_op", None)
+        if var.dtype != "float64" or not isinstance(
+            op, pytensor.scalar.Log | pytensor.scalar.Log1p
+        ):
+            return None
+        [x] = var.owner.inputs
+        return x if isinstance(op, pytensor.scalar.Log) else 1.0 + x
+
+    def merge(node: Apply, inputs: list[Variable]) -> Variable | None:
+        if not isinstance(getattr(node.op, "scalar_op", None), pytensor.scalar.Switch):
+            return None
+        first, second = map(argument, inputs[1:])
+        if first is None or second is None or inputs[1].type.shape != node.outputs[0].type.shape:
+            return None  # Small branches are cheaper as they are.
+        return pt.log(pt.switch(inputs[0], first, second))
+
+    return rewritten([output], merge)[0]
 
 
 def merge_logarithms(output: Variable) -> Variable:

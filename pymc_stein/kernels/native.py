@@ -6,10 +6,12 @@ kernels get a *handle*: five integers that hold its address and the places of it
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
-from numba import carray, njit, types
+from llvmlite.binding import add_symbol
+from numba import carray, cfunc, njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -46,6 +48,30 @@ hot = _compiler(**_UNWRAPPED, _nrt=False, forceinline=True)
 
 vectorised = _compiler(**_UNWRAPPED, _nrt=False, fastmath={"reassoc", "contract"})
 """Compile a lean loop over vectors, whose sums may be reordered."""
+
+fused = _compiler(**_UNWRAPPED, _nrt=False, fastmath={"contract"})
+"""Compile a lean loop that may fuse a product with a sum, and reorders nothing."""
+
+
+def exported(function: Any, signature: Any) -> Callable[[], Any]:
+    """Return a call that compiles a function of pointers, once, and gives it a linker's name.
+
+    The result's ``ctypes`` serves Python. Its ``external`` serves compiled code that is cached
+    on disk, which can hold a name and not an address.
+    """
+
+    @cache
+    def compiled() -> Any:
+        try:
+            result = cfunc(signature, cache=True, error_model="numpy")(function)
+        except RuntimeError:  # As above.
+            result = cfunc(signature, error_model="numpy")(function)
+        name = f"pymc_stein{function.__name__}"
+        add_symbol(name, result.address)
+        result.external = types.ExternalFunction(name, signature)
+        return result
+
+    return compiled
 
 
 def make_handle(dispatcher: Any, floats: np.ndarray, ints: np.ndarray) -> np.ndarray:

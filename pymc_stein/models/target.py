@@ -1,7 +1,6 @@
 """A model as the estimators see it: draws to points, and points to a log density and its score."""
 
 import warnings
-from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -16,18 +15,16 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.compiled import CompiledGraph
-from pymc_stein.graph.data import Current, Snapshot
+from pymc_stein.graph.data import Current
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.rewriting import substitute
 from pymc_stein.graph.variables import observations, owners, require_tensors
+from pymc_stein.models.memory import remembered_for
 from pymc_stein.models.site_density import SiteDensity, log_density_terms
 from pymc_stein.structure.sites import Sites, is_discrete
 from pymc_stein.structure.supports import has_fixed_sum
-
-_REMEMBERED = 8
-_TARGETS: "OrderedDict[int, Target]" = OrderedDict()
 
 
 def gradient(scalar: Variable, variables: Sequence[Variable]) -> list[Variable] | None:
@@ -80,19 +77,9 @@ def unconstrained(model: Model, rv: Variable) -> Variable:
     return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
 
-def _fingerprint(model: Model) -> list[Any]:
-    transforms = [model.rvs_to_transforms.get(rv) for rv in model.free_RVs]
-    return [model.check_bounds, *owners(model), *transforms]
-
-
 def target_of(model: Model, example: Mapping[str, np.ndarray]) -> "Target":
     """Return a model's target, compiled only once. ``example`` is one draw, by name."""
-    target = _TARGETS.pop(id(model), None)
-    if target is None or not target.is_current():
-        target = Target(model, example)
-    _TARGETS[id(model)] = target
-    while len(_TARGETS) > _REMEMBERED:
-        _TARGETS.popitem(last=False)
+    target = remembered_for(model, "target", lambda: Target(model, example))
     target.check_shapes(example)
     return target
 
@@ -109,7 +96,7 @@ class Target:
     """
 
     def __init__(self, model: Model, example: Mapping[str, np.ndarray]) -> None:
-        self.model, self._seen = model, _fingerprint(model)
+        self.model = model
         self._shapes = free_shapes(model)
         self.check_shapes(example)
         outputs = [unconstrained(model, rv) for rv in model.free_RVs]
@@ -129,17 +116,10 @@ class Target:
             if not is_discrete(var) and not _is_periodic(model.rvs_to_transforms.get(rvs[var]))
         ]
         self.positions = self.layout.positions(self.continuous)
-        self._data = Snapshot([*owners(model), *observations(model).values()])
         self._cache: dict[Any, Current] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cache": {}}
-
-    def is_current(self) -> bool:
-        """Tell whether the model and its data are still those that were compiled."""
-        now = _fingerprint(self.model)
-        same = len(now) == len(self._seen) and all(a is b for a, b in zip(now, self._seen))
-        return same and not self._data.changed()
 
     def check_shapes(self, example: Mapping[str, np.ndarray]) -> None:
         """Refuse a draw whose variables do not have the model's shapes."""

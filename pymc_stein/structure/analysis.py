@@ -11,6 +11,7 @@ from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.ops import inline
 from pymc_stein.structure.cuts import Cut, Cutter
 from pymc_stein.structure.elements import Elements
+from pymc_stein.structure.lookups import sink_lookups
 from pymc_stein.structure.sites import Sites
 from pymc_stein.structure.tables import Table, Tabulator
 from pymc_stein.structure.terms import Expander
@@ -40,6 +41,21 @@ class Structure:
         return list({cut.vector: cut for wide in self.wide for cut in wide.cuts}.values())
 
 
+def expander_for(
+    summands: Mapping[str, Variable],
+    sites: Sites,
+    point: Mapping[Variable, np.ndarray],
+    exhaustive: bool | None,
+) -> tuple[Expander, list[Variable]]:
+    """Return an expander, and the summands in the form that it reads best."""
+    origin, step = (pt.tensor(name, dtype="float64", shape=(sites.count,)) for name in "os")
+    evaluator = Evaluator({**point, origin: sites.origin, step: np.ones(sites.count)})
+    elements = Elements(evaluator, sites.layout.slices)
+    opened = inline(list(summands.values()), sites.layout.slices)
+    expander = Expander(Tabulator(elements, sites, (origin, step), exhaustive))
+    return expander, [sink_lookups(item, elements) for item in opened]
+
+
 def analyse(
     summands: Mapping[str, Variable],
     sites: Sites,
@@ -49,21 +65,16 @@ def analyse(
     exhaustive: bool,
 ) -> Structure:
     """Find the structure of a sum of arrays of one shape, which are scalars for a log density."""
-    origin, step = (pt.tensor(name, dtype="float64", shape=(sites.count,)) for name in "os")
-    evaluator = Evaluator({**point, origin: sites.origin, step: np.ones(sites.count)})
-    variables = list(sites.layout.slices)
-    elements = Elements(evaluator, variables)
-    expander = Expander(Tabulator(elements, sites, (origin, step), exhaustive))
-    cutter = Cutter(expander)
-    expressions = inline(list(summands.values()), variables)
-    structure = Structure(evaluator, (origin, step), evaluator.size(expressions[0]))
+    expander, expressions = expander_for(summands, sites, point, exhaustive)
+    evaluator, cutter, variables = expander.evaluator, Cutter(expander), list(sites.layout.slices)
+    structure = Structure(evaluator, expander.tabulator.grid, evaluator.size(expressions[0]))
     wides = []
     for name, expression in zip(summands, expressions):
         expansion = expander.expand(expression, constants=False, density=density)
         tables = [item for item in expansion.local if not _is_flat(item[0], evaluator)]
         structure.tables += tables
         if tables:
-            count = max(len(rows) for _, rows in tables)
+            count = max(len(rows) * table.run for table, rows in tables)
             arity = max(table.sites.shape[1] for table, _ in tables)
             detail = (
                 f"{count} table{'s' * (count > 1)} over at most {arity} site{'s' * (arity > 1)}"
@@ -76,9 +87,9 @@ def analyse(
             path = (name, *wide.describe())
             structure.paths += [path] * (path not in structure.paths)
     structure.wide = in_order(wides)
-    structure.tables = merged(structure.tables, evaluator)
+    structure.tables = merged(structure.tables)
     for cut in structure.cuts:
-        cut.tables = merged(cut.tables, evaluator)
+        cut.tables = merged(cut.tables)
     return structure
 
 
@@ -91,16 +102,10 @@ def _is_flat(table: Table, evaluator: Evaluator) -> bool:
     return bool(flat) and evaluator.fixed_value(table.values) is not None
 
 
-def merged(
-    tables: list[tuple[Table, np.ndarray]], evaluator: Evaluator
-) -> list[tuple[Table, np.ndarray]]:
-    """Add up the tables, and the rows of a table, that have the same sites and the same target."""
+def merged(tables: list[tuple[Table, np.ndarray]]) -> list[tuple[Table, np.ndarray]]:
+    """Add up the tables that have the same sites and the same target."""
     groups: dict[tuple, tuple[Table, np.ndarray]] = {}
     for table, rows in tables:
-        if len(rows) > 1 and (table.sites == table.sites[0]).all() and (rows == rows[0]).all():
-            shared = evaluator.shape(table.values)[0] == 1
-            values = table.values * len(rows) if shared else table.values.sum(axis=0, keepdims=True)
-            table, rows = Table(values, table.sites[:1], table.strides[:1]), rows[:1]
         key = (table.sites.shape, table.sites.tobytes(), rows.tobytes())
         if key in groups:
             table = Table(groups[key][0].values + table.values, table.sites, table.strides)

@@ -50,6 +50,8 @@ class Sites:
         How many values a site with too many to tabulate is given at a time.
     swaps : bool
         Tabulate every bounded variable, so that its sites can exchange values.
+    in_full : bool
+        Tabulate every bounded variable, for a sum over its values.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class Sites:
         point: dict[Variable, np.ndarray],
         window: int,
         swaps: bool = False,
+        in_full: bool = False,
     ) -> None:
         self.layout = Layout({var: point[var] for var in variables})
         self.count = self.layout.size
@@ -76,7 +79,7 @@ class Sites:
             lower = np.broadcast_to(bounds.lower, point[var].shape).ravel()
             self.whole[part], self.lower[part] = True, lower
             self.span[part] = np.broadcast_to(bounds.upper, point[var].shape).ravel() - lower
-            most = MOST_VALUES if swaps or not bounds.ordered else MOST_TABULATED
+            most = MOST_VALUES if swaps or in_full or not bounds.ordered else MOST_TABULATED
             if self.span[part].max() < most:
                 self.origin[part], self.size[part] = lower, self.span[part] + 1
                 self.windowed[part] = False

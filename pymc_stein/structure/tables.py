@@ -16,6 +16,7 @@ from pytensor.graph.basic import Variable
 from pymc_stein.graph.gate import Form
 from pymc_stein.graph.ops import op_name
 from pymc_stein.structure.elements import Elements, compress
+from pymc_stein.structure.lifting import Lifter, gather
 from pymc_stein.structure.sites import Sites
 
 MOST_ENTRIES = 30_000_000
@@ -42,6 +43,8 @@ class Table:
     """Each element's sites, padded with -1."""
     strides: np.ndarray
     """How far along a row one digit of each of those sites leads."""
+    run: int = 1
+    """How many elements each row adds up."""
 
 
 class _Lowering:
@@ -58,12 +61,17 @@ class _Lowering:
         )
         self.in_range: list[Variable] = []
         self._done: dict[tuple, Variable] = {}
+        self._lifter = Lifter()
 
-    def product(self, factors: Sequence[Factor]) -> Variable:
-        parts = [
-            self.at(var, index[:, None], np.array(True)).astype("float64") for var, index in factors
-        ]
-        result = reduce(pt.mul, parts)
+    def product(self, factors: Sequence[Factor], run: int = 1) -> Variable:
+        """Return the products of some elements, added up in runs."""
+        shape = (-1, 1) if run == 1 else (-1, 1, run)
+        parts = [self.at(var, index.reshape(shape), np.array(True)) for var, index in factors]
+        result = reduce(
+            lambda *two: self._lifter.apply(pt.mul, two), (p.astype("float64") for p in parts)
+        )
+        if run > 1:
+            result = result[..., 0] * run if result.type.shape[-1] == 1 else result.sum(axis=-1)
         for condition in self.in_range:
             result = pt.switch(condition, result, np.nan)
         return result
@@ -121,11 +129,13 @@ class _Lowering:
             return var.reshape((1,) * index.ndim)
         if size == index.size and (index.ravel() == np.arange(size)).all():
             return var.reshape(index.shape)
-        return _gather(var, pt.constant(index))
+        return self._lifter.gather(var, size, pt.constant(index))
 
     def _elementwise(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
         node = var.owner
         inputs = [self.at(item, own, used) for item, own in self.elements.operands(var, index)]
+        if len(node.outputs) == 1:
+            return self._lifter.apply(node.op, inputs)
         return node.op.make_node(*inputs).outputs[node.outputs.index(var)]
 
     def _row(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
@@ -173,7 +183,8 @@ class _Lowering:
             choices.append(choice % length)
         if not self.elements.depends(array):
             offsets = [choice * stride for choice, (_, _, stride, _) in zip(choices, moving)]
-            return _gather(array, pt.add(pt.constant(compress(start)), *offsets))
+            places = pt.add(pt.constant(compress(start)), *offsets)
+            return self._lifter.gather(array, self.evaluator.size(array), places)
         # Which sites the result depends on is itself a matter of the sites: take every candidate.
         candidates, place = np.zeros(1, dtype=np.int64), 0
         for choice, (_, _, stride, length) in zip(choices, moving):
@@ -183,12 +194,6 @@ class _Lowering:
             place = place * length + choice
         row = self._row(array, start[..., None] + candidates, used)
         return _select(row, place, candidates.size)
-
-
-def _gather(array: Variable, index: Variable) -> Variable:
-    return pt.specify_shape(
-        array.ravel()[index.ravel()].reshape(index.type.shape), index.type.shape
-    )
 
 
 def _select(row: Variable, place: Variable, length: int) -> Variable:
@@ -205,13 +210,17 @@ class Tabulator:
     sites : Sites
     grid : tuple of two TensorVariable
         The origins and the steps of all sites, which windows change at each draw.
-    exhaustive : bool
+    exhaustive : bool or None
         Whether a sweep looks at all of a site's values or at one. It decides when a table costs
-        more than it saves.
+        more than it saves. With None there is no sweep, and any table that fits is built.
     """
 
     def __init__(
-        self, elements: Elements, sites: Sites, grid: tuple[Variable, Variable], exhaustive: bool
+        self,
+        elements: Elements,
+        sites: Sites,
+        grid: tuple[Variable, Variable],
+        exhaustive: bool | None,
     ) -> None:
         self.elements, self.sites, self.grid, self.exhaustive = elements, sites, grid, exhaustive
 
@@ -231,9 +240,15 @@ class Tabulator:
         _Lowering(self.elements, self.sites, collect).product(factors)
         return np.broadcast_to(found, (count, found.shape[1]))
 
-    def table(self, factors: Sequence[Factor]) -> Table:
-        """Tabulate a product of elements."""
+    def table(self, factors: Sequence[Factor], pooled: bool = False) -> Table:
+        """Tabulate a product of elements.
+
+        If ``pooled``, the elements are only ever added up, so equal runs of them that have the
+        same sites may share a row.
+        """
         own = self.sites_of(factors)
+        run = _run_length(own) if pooled else 1
+        own = own[::run]
         sizes = np.where(own >= 0, self.sites.size[own], 1)
         settings = sizes.astype(float).prod(axis=1).max()
         if settings > (_MOST_SETTINGS if own.shape[1] > 2 else MOST_ENTRIES):
@@ -244,15 +259,17 @@ class Tabulator:
             return self._site_values(sites, own, strides, int(settings)).astype(dtype)
 
         lowering = _Lowering(self.elements, self.sites, values)
-        table = pt.second(np.zeros((1, int(settings)), "int8"), lowering.product(factors))
+        table = pt.second(np.zeros((1, int(settings)), "int8"), lowering.product(factors, run))
         entries = (1 if table.type.shape[0] == 1 else len(own)) * settings
         moves = self.sites.size[np.unique(own[own >= 0])] - 1
         evaluations = moves.sum() if self.exhaustive else moves.size
         built_once = self.elements.evaluator.is_fixed(table)
         cost = entries / (100 if built_once else 1)
-        if entries > MOST_ENTRIES or cost > len(own) * max(_CHEAP_SETTINGS, evaluations):
+        if entries * run > MOST_ENTRIES:
+            raise NotLocal("its table would be too large")
+        if self.exhaustive is not None and cost > len(own) * max(_CHEAP_SETTINGS, evaluations):
             raise NotLocal("its table would cost more than it saves")
-        return Table(table, own, strides)
+        return Table(table, own, strides, run)
 
     def _site_values(
         self, sites: np.ndarray, own: np.ndarray, strides: np.ndarray, settings: int
@@ -274,7 +291,13 @@ class Tabulator:
         if not windowed:
             return pt.constant(origin + digit)
         places = pt.constant(compress(sites))
-        return _gather(self.grid[0], places) + _gather(self.grid[1], places) * digit
+        return gather(self.grid[0], places) + gather(self.grid[1], places) * digit
+
+
+def _run_length(sites: np.ndarray) -> int:
+    """Return the largest length of run within which all rows are the same."""
+    changes = np.flatnonzero((sites[1:] != sites[:-1]).any(axis=1)) + 1
+    return int(np.gcd.reduce(np.append(changes, len(sites))))
 
 
 def _distinct(sites: np.ndarray, most: int) -> np.ndarray:

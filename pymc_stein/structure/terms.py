@@ -69,7 +69,8 @@ class Expander:
                 pending.extend(parts[::-1])
                 continue
             try:
-                result.local.append((self.tabulator.table(term.factors), term.rows))
+                table = self.tabulator.table(term.factors, pooled=everything.size == 1)
+                result.local.append((table, term.rows[:: table.run]))
             except NotLocal as reason:
                 result.wide.append((term, str(reason)))
         return result
