@@ -4,6 +4,9 @@ A seed gives a model with binary sites ``x``, labels ``z``, a bounded count ``k`
 No op in it raises in any state, so that PyMC's own log density is the reference everywhere.
 """
 
+import collections
+import gc
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -254,3 +257,17 @@ def random_point(model, rng):
         )
         for name, shape in shapes.items()
     }
+
+
+def run_batch(check, first, last):
+    """Check some seeds, print those that fail, and count what the others return."""
+    warnings.simplefilter("ignore")
+    gc.set_threshold(100_000)  # PyTensor makes so many objects that collecting takes a fifth.
+    counts = collections.Counter()
+    for seed in range(first, last):
+        try:
+            counts.update(check(seed))
+        except Exception as error:
+            counts["failed"] += 1
+            print(seed, type(error).__name__, " ".join(str(error).split())[:200], flush=True)
+    print(last - first, "graphs:", dict(counts))

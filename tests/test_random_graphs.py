@@ -3,22 +3,19 @@
 ``python -m tests.test_random_graphs 0 5000`` runs a larger batch, and lists the seeds that fail.
 """
 
-import collections
-import gc
 import sys
-import warnings
 
 import numpy as np
 import pymc as pm
 
 import pymc_stein as ps
 from tests.exact import PYTHON, full_logp
-from tests.grammar import random_graph, random_point
+from tests.grammar import random_graph, random_point, run_batch
 from tests.walks import assert_neighbours
 
 
 def check_graph(seed, native=False):
-    """Return the paths that the graph took, or nothing if no possible state is found in it."""
+    """Return the paths that the graph took."""
     # A sum of few sites is tabulated, and a sum of many is kept running.
     model, rng = random_graph(seed, (14 if seed % 4 else 4, 3)), np.random.default_rng(seed)
     logp, step = full_logp(model), None
@@ -31,7 +28,7 @@ def check_graph(seed, native=False):
         step = step or ps.SingleSiteFlip(model=model, moves=("flip", "swap"), **options)
         assert_neighbours(step, logp, point, rng)
         pm.set_data({"data": rng.normal(size=4)}, model=model)
-    return {path for _, path, _ in step.density.function().paths} if step else set()
+    return {path for _, path, _ in step.density.function().paths} if step else {"no possible state"}
 
 
 def test_random_graphs():
@@ -39,18 +36,5 @@ def test_random_graphs():
     assert paths >= {"local", "linear", "whole"}
 
 
-def main(first, last):
-    warnings.simplefilter("ignore")
-    gc.set_threshold(100_000)  # PyTensor makes so many objects that collecting takes a fifth.
-    counts = collections.Counter()
-    for seed in range(first, last):
-        try:
-            counts.update(check_graph(seed, native=seed % 100 == 0) or ["no possible state"])
-        except Exception as error:
-            counts["failed"] += 1
-            print(seed, type(error).__name__, " ".join(str(error).split())[:200], flush=True)
-    print(last - first, "graphs:", dict(counts))
-
-
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    run_batch(lambda seed: check_graph(seed, native=seed % 100 == 0), *map(int, sys.argv[1:]))

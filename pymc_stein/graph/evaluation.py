@@ -1,11 +1,12 @@
 """Evaluate a graph with NumPy, and prove which of its values and shapes are fixed."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 from functools import reduce
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as scalar
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
@@ -61,8 +62,10 @@ def _perform(node: Apply, inputs: list[Any]) -> list[Any]:
     storage = {var: [value] for var, value in zip(node.inputs, inputs)}
     storage |= {var: [None] for var in node.outputs}
     computed = {var: [var in node.inputs] for var in storage}
-    # These compile a function of their own, whose storage all threads would share.
-    with COMPILING if isinstance(op, HasInnerGraph | Blockwise) else nullcontext():
+    with ExitStack() as stack:
+        if isinstance(op, HasInnerGraph | Blockwise):  # These compile a function of their own.
+            stack.enter_context(COMPILING)
+            stack.enter_context(pytensor.config.change_flags(cxx=""))
         op.make_thunk(node, storage, computed, [], impl="py")()
     return [storage[var][0] for var in node.outputs]
 

@@ -52,7 +52,7 @@ def pack(schedule: Schedule) -> np.ndarray:
     return np.concatenate([ends, *schedule]).astype(np.uint32)
 
 
-@hot
+@inner  # A function that returns arrays must count their references.
 def unpack(p: np.ndarray) -> Schedule:
     """Undo :func:`pack`."""
     return Schedule(

@@ -58,10 +58,23 @@ class FactorState(NamedTuple):
     info: np.ndarray
 
 
+@hot
+def _swamps(amount: float, result: float) -> bool:
+    return not abs(amount) < _SWAMPING * max(abs(result), 1.0)
+
+
 @vectorised
-def _add_multiple(target: np.ndarray, column: np.ndarray, factor: float) -> None:
+def _add_multiple(target: np.ndarray, column: np.ndarray, factor: float) -> bool:
+    size = 0.0
     for r in range(target.size):
         target[r] += factor * column[r]
+        size += abs(column[r])
+    if abs(factor) * size < _SWAMPING:  # Nearly always, and then no second pass is needed.
+        return False
+    lost = False
+    for r in range(target.size):
+        lost |= _swamps(factor * column[r], target[r])
+    return lost
 
 
 @vectorised
@@ -80,12 +93,14 @@ def _copy(target: np.ndarray, source: np.ndarray) -> None:
 
 
 @hot
-def _feed(s: FactorState, factor: int, amount: float) -> None:
+def _feed(s: FactorState, factor: int, amount: float) -> bool:
+    """Add to a cut, and tell whether the amount was infinite or swamps what is left."""
     row, column, length = s.target[factor, ROW], s.target[factor, COLUMN], s.target[factor, LENGTH]
     if column < 0:
         s.work[row] += amount
-    elif amount != 0.0:
-        _add_multiple(s.work[row : row + length], s.work[column : column + length], amount)
+        return _swamps(amount, s.work[row])
+    cut = s.work[row : row + length]
+    return amount != 0.0 and _add_multiple(cut, s.work[column : column + length], amount)
 
 
 @hot
@@ -115,7 +130,7 @@ def site_value(s: FactorState, i: int, digit: int) -> float:
 def _shift(s: FactorState, i: int, old: int, new: int, undo: bool) -> None:
     """Move the cuts and the value of a site. Undoing restores them, so no rounding builds up."""
     s.work[i] = site_value(s, i, new)
-    exact = True
+    lost = False
     for k in range(s.site[i, FEEDS], s.site[i + 1, FEEDS]):
         factor = s.feed[k, 0]
         before = s.work[s.position[factor]]
@@ -124,11 +139,8 @@ def _shift(s: FactorState, i: int, old: int, new: int, undo: bool) -> None:
             row, length = s.target[factor, ROW], s.target[factor, LENGTH]
             _copy(s.work[row : row + length], s.saved[row : row + length])
         else:
-            amount = s.work[s.position[factor]] - before
-            _feed(s, factor, amount)
-            left = max(abs(s.work[s.target[factor, ROW]]), 1.0)
-            exact = exact and np.isfinite(amount) and abs(before) < _SWAMPING * left
-    if not exact:  # An infinite or a huge summand cannot be subtracted out again.
+            lost |= _feed(s, factor, s.work[s.position[factor]] - before)
+    if lost:  # An infinite or a huge summand cannot be subtracted out again.
         _rebuild_cuts(s)
 
 

@@ -34,7 +34,7 @@ def shallow_copy(model: Model) -> Model:
 
     PyMC's own copy would have new variables, and refuses a model with initial values.
     """
-    result = empty_like(model)
+    result: Model = empty_like(model)
     for name in _CONTAINERS:
         ours, theirs = getattr(result, name), getattr(model, name)
         for item in theirs:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from pymc import Model
+from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.data import Snapshot
 from pymc_stein.graph.variables import observations, owners
@@ -18,13 +19,18 @@ _MODELS: "OrderedDict[int, _Entry]" = OrderedDict()
 def _fingerprint(model: Model) -> list[Any]:
     transforms = [model.rvs_to_transforms.get(rv) for rv in model.free_RVs]
     starts = [model.rvs_to_initial_values.get(rv) for rv in model.free_RVs]
-    return [model, model.check_bounds, *owners(model), *transforms, *starts]
+    labels = list(model.coords.values())
+    return [model, model.check_bounds, *_graphs(model), *transforms, *starts, *labels]
+
+
+def _graphs(model: Model) -> list[Variable]:
+    return [*owners(model), *observations(model).values(), *model.deterministics]
 
 
 class _Entry:
     def __init__(self, model: Model) -> None:
-        self.seen, self.built = _fingerprint(model), dict[str, Any]()
-        self.data = Snapshot([*owners(model), *observations(model).values()])
+        self.seen, self.built = _fingerprint(model), dict[Any, Any]()
+        self.data = Snapshot(_graphs(model))
 
     def describes(self, model: Model) -> bool:
         now = _fingerprint(model)
@@ -32,7 +38,7 @@ class _Entry:
         return same and not self.data.changed()
 
 
-def remembered_for(model: Model, name: str, build: Callable[[], T]) -> T:
+def remembered_for(model: Model, name: Any, build: Callable[[], T]) -> T:
     """Build something for a model, unless it has been built under this name already."""
     entry = _MODELS.pop(id(model), None)
     if entry is None or not entry.describes(model):

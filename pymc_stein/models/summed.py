@@ -54,7 +54,8 @@ class SummedModel(Model):
         old = self.named_vars[self._sum_name]
         new = self._sum.get(self._plan_again).value
         if new is not old:
-            new.name, self.potentials[self.potentials.index(old)] = old.name, new
+            new.name = old.name  # PyMC's containers allow no replacing of their own.
+            list.__setitem__(self.potentials, self.potentials.index(old), new)
             dict.__setitem__(self.named_vars, old.name, new)
             listed = isinstance(vars, list | tuple)
             vars = (

@@ -78,7 +78,7 @@ def add_summed(
 ) -> None:
     """Give a trace's groups the summed variables and their deterministics, or those ``wanted``."""
     model = planner.model
-    for name in [name for name in ("posterior", "warmup_posterior") if name in groups]:
+    for name in sorted({"posterior", "warmup_posterior"} & set(groups)):
         if groups[name].sizes.get("draw") == 0:
             continue
         draws = Draws(groups[name])

@@ -1,9 +1,9 @@
 """One call that samples any model as fast as we know how."""
 
 import inspect
-import os
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from pymc.util import get_random_generator
 
 from pymc_stein.estimators.problem import require_model
 from pymc_stein.messages import listing, positive_integer
+from pymc_stein.models.memory import remembered_for
 from pymc_stein.models.plan import Planner, planner_of
 from pymc_stein.models.summed import summed_model
 from pymc_stein.samplers.marginalize import require_possible
-from pymc_stein.samplers.nuts import nuts_options
+from pymc_stein.samplers.nuts import chains_and_cores, sample_continuous
 from pymc_stein.samplers.recover import add_summed
 from pymc_stein.samplers.strategy import Strategy, choose_strategy
 from pymc_stein.structure.sites import is_discrete
@@ -83,14 +84,14 @@ def _sample_summed(draws: int, planner: Planner, strategy: Strategy, options: di
     densities = {key: extras.pop(key) for key in _DENSITIES if key in extras}
     starts = _starts(options.pop("initvals", None), strategy)
     require_possible(planner, strategy.blocks, starts if isinstance(starts, list) else [starts])
-    summed = summed_model(planner, strategy.blocks, live=False)
+    summed = remembered_for(model, "summed", lambda: summed_model(planner, strategy.blocks, False))
     options |= {
         key: value for key, value in [("initvals", starts), ("idata_kwargs", extras)] if value
     }
     if wanted is not None:
         stored = [var.name for var in summed.deterministics if var.name in wanted]
         options["var_names"] = [rv.name for rv in summed.free_RVs] + stored
-    trace = _sample_rest(draws, summed, strategy, options)
+    trace = _sample_rest(draws, model, summed, strategy, options)
 
     start, groups = time.perf_counter(), groups_of(trace)
     rng = get_random_generator(options.get("random_seed"))  # The chains use its children.
@@ -105,8 +106,9 @@ def _sample_summed(draws: int, planner: Planner, strategy: Strategy, options: di
             asked = {"var_names": None if names is True else names, "progressbar": False}
             compute = getattr(pm.stats, _DENSITIES[key])
             groups = groups_of(compute(rebuild(trace, groups), model=model, **asked))
-    for name in {"posterior", "warmup_posterior"} & set(groups) if wanted is not None else ():
-        groups[name] = groups[name][[key for key in groups[name] if key in wanted]]
+    if wanted is not None:
+        for name in {"posterior", "warmup_posterior"} & set(groups):
+            groups[name] = groups[name][[key for key in groups[name] if key in wanted]]
     return rebuild(trace, groups)
 
 
@@ -131,14 +133,14 @@ def _starts(initvals: Any, strategy: Strategy) -> Any:
     return {name: value for name, value in named.items() if name not in summed}
 
 
-def _sample_rest(draws: int, summed: Model, strategy: Strategy, options: dict) -> Any:
+def _sample_rest(draws: int, model: Model, summed: Model, strategy: Strategy, options: dict) -> Any:
     if not summed.free_RVs:
         return _no_variables(draws, options)
     if steps := strategy.steps(summed, compile_kwargs=options.get("compile_kwargs")):
         return pm.sample(draws, model=summed, step=steps, **options)
-    if not summed.discrete_value_vars:
-        options = nuts_options(summed, options)
-    return pm.sample(draws, model=summed, **options)
+    if summed.discrete_value_vars:
+        return pm.sample(draws, model=summed, **options)
+    return sample_continuous(draws, summed, options, partial(remembered_for, model))
 
 
 def _no_variables(draws: int, options: dict) -> Any:
@@ -146,9 +148,7 @@ def _no_variables(draws: int, options: dict) -> Any:
     known = {*inspect.signature(pm.sample).parameters, "target_accept", "nuts"}
     if unknown := set(options) - known:
         raise TypeError(f"sample got unexpected keywords: {listing(sorted(unknown))}.")
-    chains = options.get("chains")
-    if chains is None:  # PyMC's own default.
-        chains = max(2, options.get("cores") or min(4, (os.cpu_count() or 2) // 2))
+    chains = chains_and_cores(options)[0]
     shape = {"chain": positive_integer("chains", chains), "draw": positive_integer("draws", draws)}
     labels = xr.Dataset(coords={dim: np.arange(size) for dim, size in shape.items()})
     stats = labels.assign(diverging=(tuple(shape), np.zeros(tuple(shape.values()), dtype=bool)))

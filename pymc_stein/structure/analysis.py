@@ -83,7 +83,7 @@ def analyse(
         for term, reason in expansion.wide:
             whole = expander.whole(term, structure.size)
             wide = wide_term(whole, reason, cutter, variables, density)
-            wides.append((name, term.is_penalty, wide))
+            wides.append((name, expander.is_constraint(term), wide))
             path = (name, *wide.describe())
             structure.paths += [path] * (path not in structure.paths)
     structure.wide = in_order(wides)

@@ -40,6 +40,11 @@ class Constraints:
             for test, elements, holds in parts
         ]
 
+    def guards(self, var: Variable) -> bool:
+        """Tell whether a variable is a choice between a value and minus infinity."""
+        is_choice = self.gate.logic(var) == "Switch"
+        return is_choice and any(map(self._is_impossible, var.owner.inputs[1:]))
+
     def _is_impossible(self, var: Variable) -> bool:
         return (
             self.evaluator.is_fixed(var)

@@ -114,7 +114,10 @@ class _Drift:
         if always_holds(test, self._gate.evaluator):
             return []
         for one, other in ((left, right), (right, left)):
-            if np.all(getattr(other, "data", 1) == 0):
+            bound = np.asarray(getattr(other, "data", 1))
+            if np.isinf(bound).all():
+                return []
+            if not bound.any():
                 return self._at_zero(one)
         return [left - right]
 

@@ -99,16 +99,18 @@ class Summation:
     def _add_table(self, name: str, table: Table) -> None:
         """Keep a table's rows by their number of sites: none, one, or more."""
         arity = np.minimum((table.sites >= 0).sum(axis=1), 2)
-        shared = self.evaluator.shape(table.values)[0] == 1
-        width = self.evaluator.shape(table.values)[1]
+        shape = self.evaluator.shape(table.values)
+        shared, sizes = shape[0] == 1, np.where(table.sites >= 0, self.sites.size[table.sites], 1)
         for kind in np.unique(arity):
             rows = np.flatnonzero(arity == kind)
             values = table.values if shared or rows.size == arity.size else table.values[rows]
+            width = int(sizes[rows].prod(axis=1).max())
+            values = values if width == shape[1] else values[:, :width]
             values = pt.specify_shape(values, (1 if shared else rows.size, width))
             if kind == 0:
                 self._constants.append(values[:, 0].sum() * (rows.size if shared else 1))
             else:
-                part = (rows, slice(1) if kind == 1 else slice(None))
+                part = (rows, slice(int((table.sites[rows] >= 0).sum(axis=1).max())))
                 self.owned.append(
                     (name, Table(values, table.sites[part], table.strides[part], table.run))
                 )

@@ -90,8 +90,8 @@ def _union(parts: list[Support]) -> Support:
     if not parts:
         return Support()
     return Support(
-        min(np.min(part.lower, initial=np.inf) for part in parts),
-        max(np.max(part.upper, initial=-np.inf) for part in parts),
+        min(np.asarray(part.lower, float).min(initial=np.inf) for part in parts),
+        max(np.asarray(part.upper, float).max(initial=-np.inf) for part in parts),
         all(part.finite for part in parts),
         any(part.ordered for part in parts),
     )

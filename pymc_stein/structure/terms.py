@@ -22,8 +22,6 @@ class Term:
 
     factors: list[Factor]
     rows: np.ndarray
-    is_penalty: bool = False
-    """Whether it is only ever zero or minus infinity."""
 
     def subset(self, chosen: np.ndarray) -> "Term":
         """Return the term with some products kept, or repeated."""
@@ -74,6 +72,10 @@ class Expander:
             except NotLocal as reason:
                 result.wide.append((term, str(reason)))
         return result
+
+    def is_constraint(self, term: Term) -> bool:
+        """Tell whether a term is there to make some states impossible."""
+        return any(self._constraints.guards(var) for var, _ in term.factors)
 
     def whole(self, term: Term, size: int) -> Variable:
         """Return a term as an ordinary expression, with ``size`` elements."""
@@ -201,5 +203,5 @@ class Expander:
         if found is None:
             return None
         value, penalties = found
-        terms = [Term([penalty], np.zeros_like(penalty[1]), True) for penalty in penalties]
+        terms = [Term([penalty], np.zeros_like(penalty[1])) for penalty in penalties]
         return [term.replaced(place, value), *terms]

@@ -1,0 +1,127 @@
+"""``sample`` against sums by hand, flips and JAGS; and how a sum's cost grows."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import nutpie
+import pymc as pm
+
+import pymc_stein as ps
+from tests import textbook
+from tests.benchmarks import by_hand
+from tests.benchmarks.report import table, timed
+
+RUN = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+SEEDS = range(3)
+
+
+def least_ess(posterior, names):
+    columns = [np.asarray(posterior[name]) for name in names]
+    columns = np.concatenate([c.reshape(*c.shape[:2], -1) for c in columns], axis=2)
+    return min(float(az.ess(column, method="bulk")) for column in np.moveaxis(columns, 2, 0))
+
+
+def parameters(model):
+    return [rv.name for rv in model.free_RVs if rv.dtype == "float64"]
+
+
+def ours(model):
+    """Effective draws per second, and the seconds that the first call takes."""
+    first = timed(ps.sample, model=model, random_seed=99, **RUN)[1]
+    runs = [timed(ps.sample, model=model, random_seed=seed, **RUN) for seed in SEEDS]
+    return np.median([least_ess(t.posterior, parameters(model)) / s for t, s in runs]), first
+
+
+def expert(model):
+    compiled, compiling = timed(nutpie.compile_pymc_model, model)
+    options = {"chains": 2, "cores": 1, "progress_bar": False, "save_warmup": False}
+    runs = [timed(nutpie.sample, compiled, seed=seed + 1, **options) for seed in SEEDS]
+    rates = [least_ess(trace.posterior, parameters(model)) / seconds for trace, seconds in runs]
+    return np.median(rates), compiling + runs[0][1]
+
+
+def flipped_start(model):
+    """Flips need a possible start, which a site that is on gives each of these models."""
+    binary = [rv for rv in model.free_RVs if type(rv.owner.op).__name__ == "BernoulliRV"]
+    return {rv.name: np.ones_like(model.initial_point()[rv.name]) for rv in binary}
+
+
+def flips(model):
+    """The clock starts at the first draw, when all has been compiled."""
+    stamps, start = [], time.perf_counter()
+    trace = pm.sample(
+        model=model,
+        step=ps.SingleSiteFlip(model=model),
+        initvals=flipped_start(model),
+        random_seed=0,
+        callback=lambda trace, draw: stamps.append(time.perf_counter()),
+        **RUN,
+    )
+    rate = least_ess(trace.posterior, parameters(model)) / (stamps[-1] - stamps[0])
+    return rate, time.perf_counter() - start
+
+
+def dump(values):
+    """R's own format, in which the first index runs fastest."""
+    lines = []
+    for name, value in values.items():
+        numbers = ",".join(map(repr, np.ravel(value, order="F").astype(float).tolist()))
+        lines.append(f'"{name}" <- structure(c({numbers}), .Dim=c{(*np.shape(value),)!s})')
+    return "\n".join(lines).replace(",))", "))") + "\n"
+
+
+def jags(name):
+    text, data, start, names = by_hand.for_jags(name)
+    script = ["model in model", "data in data", "compile, nchains(2)", "parameters in start"]
+    script += ["initialize", "update 1000", *(f"monitor {key}" for key in names.split())]
+    files = {"model": f"model {{ {text} }}", "data": dump(data), "start": dump(start)}
+    files["script"] = "\n".join([*script, "update 2000", "coda *", "exit\n"])
+    with tempfile.TemporaryDirectory() as folder:
+        for file, content in files.items():
+            Path(folder, file).write_text(content)
+        run = {"cwd": folder, "capture_output": True, "check": True}
+        seconds = timed(subprocess.run, ["jags", "script"], **run)[1]
+        chains = [np.loadtxt(Path(folder, f"CODAchain{k}.txt"))[:, 1] for k in (1, 2)]
+    draws = np.array(chains).reshape(2, -1, 2000).swapaxes(1, 2)
+    return least_ess({"all": draws}, ["all"]) / seconds, seconds
+
+
+def speed():
+    def rows():
+        for build in textbook.SUMMED:
+            model, name = build(), build.__name__
+            (rate, first), (flip_rate, flip_first) = ours(model), flips(model)
+            hand = jags_rate = hand_first = "–"
+            if hasattr(by_hand, name):
+                hand, hand_first = expert(getattr(by_hand, name)())
+                jags_rate = jags(name)[0] if shutil.which("jags") else "–"
+            times = (first, flip_first, hand_first)
+            yield name.replace("_", " "), rate, flip_rate, hand, jags_rate, *times
+
+    header = ["model", "`sample`", "flips with NUTS", "by hand, nutpie", "JAGS"]
+    return table([*header, "first call, s: `sample`", "flips", "by hand"], rows())
+
+
+def scaling():
+    def rows():
+        cases = [("labels", textbook.mixture, n) for n in (2000, 20_000, 200_000)]
+        cases += [("steps", textbook.hidden_markov, n) for n in (1000, 10_000, 100_000)]
+        for unit, build, n in cases:
+            summed, planning = timed(ps.marginalize, model=build(n))
+            outputs = [summed.logp(), summed.dlogp()]
+            function = summed.compile_fn(outputs, inputs=summed.value_vars, mode="NUMBA")
+            point = summed.initial_point()
+            seconds = np.median([timed(function, point)[1] for _ in range(51)])
+            tracemalloc.start()
+            function(point)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            yield f"{n:,} {unit}", 1e9 * seconds / n, peak / n, planning
+
+    return table(["sites", "ns per site", "bytes per site", "planning, s"], rows())
