@@ -71,6 +71,7 @@ def test_one_seed_gives_one_trace(model):
 def test_without_nutpie_in_any_process(model, monkeypatch):
     monkeypatch.setattr(nuts, "has_nutpie", lambda: False)
     options = QUIET | {"model": model, "random_seed": 2, "initvals": {"z": np.ones(4), "mu": 1.0}}
+    options["compile_kwargs"] = {"mode": "NUMBA"}
     here = ps.sample(1000, cores=1, var_names=["z", "mu"], **options)
     there = ps.sample(1000, cores=2, mp_ctx="spawn", var_names=["count"], **options)
     assert_exact(here)

@@ -144,7 +144,7 @@ def _sample_rest(draws: int, model: Model, summed: Model, strategy: Strategy, op
 
 
 def _no_variables(draws: int, options: dict) -> Any:
-    """Return a trace that has its chains and its draws, and no variable yet."""
+    """Return the groups of a trace that has its chains and its draws, and no variable yet."""
     known = {*inspect.signature(pm.sample).parameters, "target_accept", "nuts"}
     if unknown := set(options) - known:
         raise TypeError(f"sample got unexpected keywords: {listing(sorted(unknown))}.")
@@ -153,4 +153,4 @@ def _no_variables(draws: int, options: dict) -> Any:
     labels = xr.Dataset(coords={dim: np.arange(size) for dim, size in shape.items()})
     stats = labels.assign(diverging=(tuple(shape), np.zeros(tuple(shape.values()), dtype=bool)))
     posterior = labels.assign_attrs(inference_library="pymc_stein", tuning_steps=0)
-    return rebuild(None, {"posterior": posterior, "sample_stats": stats})
+    return {"posterior": posterior, "sample_stats": stats}
