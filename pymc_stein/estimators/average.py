@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimators.moments import location_and_scale
-from pymc_stein.estimators.problem import Problem, open_problem
-from pymc_stein.estimators.results import labelled
-from pymc_stein.estimators.symptoms import check_plain, check_tails
-from pymc_stein.estimators.tallies import Estimates, effective_size, tally, widen_rare
+from pymc_stein.corrections.moments import location_and_scale
+from pymc_stein.corrections.problem import Problem, open_problem
+from pymc_stein.results.labels import labelled
+from pymc_stein.checks.statistic import check_plain, check_tails
+from pymc_stein.corrections.tallies import Estimates, effective_size, tally, widen_rare
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.rewriting import stabilise
 from pymc_stein.graph.variables import owners

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimators.guards import attach_pairs
-from pymc_stein.estimators.moments import langevin_pair, moments
-from pymc_stein.estimators.problem import Problem, open_problem
-from pymc_stein.estimators.results import labelled
+from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.moments import langevin_pair, moments
+from pymc_stein.corrections.problem import Problem, open_problem
+from pymc_stein.results.labels import labelled
 from pymc_stein.models.statistic import Statistic
 
 

@@ -8,8 +8,8 @@ import scipy.signal
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimators.results import finished
-from pymc_stein.estimators.scored import Scored
+from pymc_stein.results.labels import finished
+from pymc_stein.corrections.kernel_inputs import Scored
 from pymc_stein.messages import progress
 from pymc_stein.numerics.diagnostics import normalised
 from pymc_stein.numerics.error_bars import autocorrelation_time

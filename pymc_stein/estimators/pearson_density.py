@@ -9,12 +9,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc import Model
 
-from pymc_stein.estimators.frame import Frame
-from pymc_stein.estimators.guards import attach_pairs
-from pymc_stein.estimators.moments import langevin_pair
-from pymc_stein.estimators.problem import Problem, open_problem
-from pymc_stein.estimators.results import labelled, vector
-from pymc_stein.estimators.tallies import Estimates, effective_size, tally
+from pymc_stein.corrections.standardised import Frame
+from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.moments import langevin_pair
+from pymc_stein.corrections.problem import Problem, open_problem
+from pymc_stein.results.labels import labelled, vector
+from pymc_stein.corrections.tallies import Estimates, effective_size, tally
 from pymc_stein.numerics.pearson import KNOTS, PearsonLaw, knots_for
 from pymc_stein.pairs.sample import Sample
 

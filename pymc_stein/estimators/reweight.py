@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimators import provenance
-from pymc_stein.estimators.problem import require_model
+from pymc_stein.checks import provenance
+from pymc_stein.corrections.problem import require_model
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.messages import listing, warn

@@ -8,15 +8,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc import Model
 
-from pymc_stein.estimators.frame import Frame
-from pymc_stein.estimators.guards import attach_pairs
-from pymc_stein.estimators.moments import langevin_pair
-from pymc_stein.estimators.probabilities import corrected_means, probabilities
-from pymc_stein.estimators.problem import Problem, open_problem
-from pymc_stein.estimators.results import labelled, vector
-from pymc_stein.estimators.symptoms import check_tails
-from pymc_stein.estimators.tallies import Estimates, tally, widen_rare
-from pymc_stein.estimators.theorem import Theorem, check_reference
+from pymc_stein.corrections.standardised import Frame
+from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.moments import langevin_pair
+from pymc_stein.corrections.probabilities import corrected_means, probabilities
+from pymc_stein.corrections.problem import Problem, open_problem
+from pymc_stein.results.labels import labelled, vector
+from pymc_stein.checks.statistic import check_tails
+from pymc_stein.corrections.tallies import Estimates, tally, widen_rare
+from pymc_stein.corrections.error_terms import Theorem, check_reference
 from pymc_stein.numerics.diagnostics import departures
 
 

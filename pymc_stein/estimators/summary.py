@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from pymc import Model
 
-from pymc_stein.estimators.guards import attach_pairs
-from pymc_stein.estimators.moments import langevin_pair, moments
-from pymc_stein.estimators.problem import Problem, find_model
+from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.moments import langevin_pair, moments
+from pymc_stein.corrections.problem import Problem, find_model
 from pymc_stein.estimators.quantile import quantiles
-from pymc_stein.estimators.results import element_labels
-from pymc_stein.estimators.tallies import Estimates
+from pymc_stein.results.labels import element_labels
+from pymc_stein.corrections.tallies import Estimates
 from pymc_stein.numerics.diagnostics import rank_r_hat
 from pymc_stein.traces.draws import Draws
 

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimators.guards import attach_pairs
-from pymc_stein.estimators.problem import Problem, find_model, open_problem
-from pymc_stein.estimators.results import finished
-from pymc_stein.estimators.symptoms import check_plain
-from pymc_stein.estimators.tallies import Estimates, effective_size
+from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.problem import Problem, find_model, open_problem
+from pymc_stein.results.labels import finished
+from pymc_stein.checks.statistic import check_plain
+from pymc_stein.corrections.tallies import Estimates, effective_size
 from pymc_stein.numerics.error_bars import Z95, standard_error, unseen_bound
 from pymc_stein.numerics.ratios import LogLaw, Reconciled, Visits, reconcile
 from pymc_stein.pairs.levels import LevelPair, Levels, bin_centres, bin_edges, locate

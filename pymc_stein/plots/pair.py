@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from pymc import Model
 
-from pymc_stein.estimators.frame import Frame
-from pymc_stein.estimators.guards import attach_pairs
-from pymc_stein.estimators.moments import langevin_pair
-from pymc_stein.estimators.problem import open_problem
-from pymc_stein.estimators.results import labelled
+from pymc_stein.corrections.standardised import Frame
+from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.moments import langevin_pair
+from pymc_stein.corrections.problem import open_problem
+from pymc_stein.results.labels import labelled
 from pymc_stein.plots.axes import MOST_NAMED, Size, colour, panel, rows
 
 _POINTS = 3000

@@ -15,7 +15,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.estimators.problem import require_model
+from pymc_stein.corrections.problem import require_model
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.rewriting import stabilise

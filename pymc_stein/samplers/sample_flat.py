@@ -9,7 +9,7 @@ from pymc import Model
 from pymc.step_methods.compound import CompoundStep
 from pytensor.graph.basic import Variable
 
-from pymc_stein.estimators.problem import require_model
+from pymc_stein.corrections.problem import require_model
 from pymc_stein.messages import positive_integer, progress, warn
 from pymc_stein.samplers.flattening import MOST_KNOTS, Flattener
 from pymc_stein.samplers.tilt import Polyline, scalar_of, tilt

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.extra_ops import searchsorted
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.estimators.problem import require_model
+from pymc_stein.corrections.problem import require_model
 
 _CONTAINERS = (
     "named_vars",

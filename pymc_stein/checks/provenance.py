@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimators.problem import Problem
+from pymc_stein.corrections.problem import Problem
 from pymc_stein.graph.data import data_of
 from pymc_stein.graph.variables import observations
 from pymc_stein.messages import listing

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_stein.estimators.moments import location_and_scale
-from pymc_stein.estimators.problem import Problem
+from pymc_stein.corrections.moments import location_and_scale
+from pymc_stein.corrections.problem import Problem
 from pymc_stein.numerics.warp import IDENTITY, Warp
 from pymc_stein.pairs.langevin import LangevinPair
 from pymc_stein.pairs.sample import Moves, Sample, snap

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_stein.estimators import provenance
-from pymc_stein.estimators.problem import Problem
-from pymc_stein.estimators.tallies import RARE
+from pymc_stein.checks import provenance
+from pymc_stein.corrections.problem import Problem
+from pymc_stein.corrections.tallies import RARE
 from pymc_stein.numerics import diagnostics
 from pymc_stein.numerics.error_bars import autocorrelation_time
 

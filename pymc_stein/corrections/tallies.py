@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.estimators.problem import Folds, Problem
+from pymc_stein.corrections.problem import Folds, Problem
 from pymc_stein.numerics.error_bars import Z95, Tally, unseen_bound
 from pymc_stein.pairs.sample import Sample
 

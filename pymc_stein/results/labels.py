@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_stein.estimators.problem import Problem
+from pymc_stein.corrections.problem import Problem
 
 
 def labelled(

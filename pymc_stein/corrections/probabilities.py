@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_stein.estimators.frame import Frame
-from pymc_stein.estimators.problem import Problem
-from pymc_stein.estimators.tallies import RARE, Estimates, tally, widen_rare
+from pymc_stein.corrections.standardised import Frame
+from pymc_stein.corrections.problem import Problem
+from pymc_stein.corrections.tallies import RARE, Estimates, tally, widen_rare
 from pymc_stein.numerics.stacking import Stack, combine
 from pymc_stein.numerics.stein_solutions import FARTHEST, normal_solution
 from pymc_stein.pairs.sample import Sample, snap

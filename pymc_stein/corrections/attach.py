@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_stein.estimators import provenance
-from pymc_stein.estimators.problem import Problem
-from pymc_stein.estimators.symptoms import FEWEST_DRAWS, check_statistic, sampler_fault
-from pymc_stein.estimators.tallies import RARE
+from pymc_stein.checks import provenance
+from pymc_stein.corrections.problem import Problem
+from pymc_stein.checks.statistic import FEWEST_DRAWS, check_statistic, sampler_fault
+from pymc_stein.corrections.tallies import RARE
 from pymc_stein.messages import listing
 from pymc_stein.models.breaks import find_breaks
 from pymc_stein.models.site_density import warn_of_slow_ops

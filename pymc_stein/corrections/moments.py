@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_stein.estimators.design import Design
-from pymc_stein.estimators.problem import Problem
-from pymc_stein.estimators.symptoms import check_tails
-from pymc_stein.estimators.tallies import RARE, Estimates, tally, widen_rare
+from pymc_stein.corrections.shared_controls import Design
+from pymc_stein.corrections.problem import Problem
+from pymc_stein.checks.statistic import check_tails
+from pymc_stein.corrections.tallies import RARE, Estimates, tally, widen_rare
 from pymc_stein.numerics import regression
 from pymc_stein.numerics.diagnostics import departures, tail_power
 from pymc_stein.numerics.stacking import Stack, combine

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.spatial
 from pymc import Model
 
-from pymc_stein.estimators import provenance
-from pymc_stein.estimators.problem import Problem, find_model
+from pymc_stein.checks import provenance
+from pymc_stein.corrections.problem import Problem, find_model
 from pymc_stein.messages import listing
 from pymc_stein.models.breaks import find_breaks
 from pymc_stein.numerics.stein_kernel import rotated

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_stein.estimators.problem import Problem
+from pymc_stein.corrections.problem import Problem
 from pymc_stein.numerics import regression
 from pymc_stein.pairs.sample import Sample
 

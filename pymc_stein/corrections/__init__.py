@@ -1,0 +1,1 @@
+"""Build controls, fit them, sum them over the draws, and keep what the checks allow."""
