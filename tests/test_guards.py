@@ -9,7 +9,8 @@ import pytest
 from scipy import signal, stats
 
 import pymc_stein as ps
-from pymc_stein.estimators import guards, moments, provenance
+from pymc_stein.corrections import moments
+from pymc_stein.corrections.problem import Problem
 from tests import models
 from tests.exact import assert_covers, assert_plain, autoregression, sample
 
@@ -28,11 +29,7 @@ def check(monkeypatch):
         assert_plain(result)
         if truth is None:
             return result
-        for name in ["sampler", "mixing", "smoothness", "means"]:
-            monkeypatch.setattr(guards, f"_check_{name}", lambda *_, **__: None)
-        monkeypatch.setattr(guards, "check_statistic", lambda *_, **__: None)
-        monkeypatch.setattr(provenance, "contradicts", lambda *_: False)
-        monkeypatch.setattr(provenance, "changed_data", lambda *_: [])
+        monkeypatch.setattr(Problem, "note", lambda *_: None)  # No finding counts.
         with pytest.raises(AssertionError):
             assert_covers(ps.control_variates(trace, statistic, model=model), truth)
         return result
@@ -203,7 +200,7 @@ def test_tails_too_heavy_for_a_mean(check, rng, monkeypatch):
     draws = {"x": np.abs(rng.standard_cauchy(SHAPE))}
     check(draws, model, "too heavy")
     assert_covers(ps.quantile(draws, "x", 0.5, model=model), 1.0)
-    monkeypatch.setattr(moments, "check_tails", lambda problem, *_: ~problem.usable)
+    monkeypatch.setattr(moments, "check_tails", lambda *_: [])
     assert np.isfinite(
         ps.control_variates(draws, "x", model=model)["mcse"]
     )  # The mean is infinite.

@@ -15,10 +15,13 @@ BELOW["graph"] = {"kernels"}
 BELOW["structure"] = BELOW["graph"] | {"graph"}
 BELOW["models"] = BELOW["structure"] | {"structure", "numerics", "traces"}
 BELOW["pairs"] = BELOW["steps"] = BELOW["models"] | {"models"}
-BELOW["estimators"] = BELOW["pairs"] | {"pairs"}
+BELOW["checks"] = BELOW["pairs"] | {"pairs"}
+BELOW["corrections"] = BELOW["checks"] | {"checks"}
+BELOW["results"] = {"corrections"}
+BELOW["estimators"] = BELOW["corrections"] | {"corrections", "results"}
 BELOW["markov"] = BELOW["steps"] | {"steps"}
 BELOW["samplers"] = BELOW["estimators"] | {"estimators", "steps"}
-BELOW["plots"] = {"estimators", "numerics", "traces"}
+BELOW["plots"] = {"estimators", "results", "corrections", "numerics", "traces"}
 FORBIDDEN = {"numerics": {"pymc", "pytensor", "xarray", "arviz"}, "traces": {"pymc", "pytensor"}}
 FORBIDDEN["kernels"] = FORBIDDEN["numerics"]
 

@@ -11,7 +11,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.estimators import problem, tallies
+from pymc_stein.corrections import tallies
+from pymc_stein.pairs import reading
 from pymc_stein.traces import blocks
 from tests import models
 from tests.exact import assert_covers, coin_draws, sample
@@ -190,9 +191,9 @@ def test_streaming_in_small_blocks_agrees(schools, coins, monkeypatch, rng):
         ps.summary(trace, model=model),
         ps.transition_matrix(draws, coins["x"].sum(), model=coins),
     )
-    monkeypatch.setattr(problem, "_PILOT_DRAWS", (700, 700))
+    monkeypatch.setattr(reading, "_PILOT_DRAWS", (700, 700))
     monkeypatch.setattr(tallies, "_KEPT_SUMS", 20_000)
-    for module in (problem, blocks):
+    for module in (reading, blocks):
         monkeypatch.setattr(module, "BLOCK_CELLS", 30_000)
     streamed = ps.summary(trace, model=model)
     for value, error in [("mean", "mcse_mean"), ("sd", "mcse_sd"), ("eti_lb", "mcse_lb")]:
@@ -211,7 +212,7 @@ def test_blocks_run_on_the_users_cluster(schools, monkeypatch):
     from dask.distributed import Client
 
     model, trace = schools
-    monkeypatch.setattr(problem, "_PILOT_DRAWS", (700, 700))
+    monkeypatch.setattr(reading, "_PILOT_DRAWS", (700, 700))
     here = ps.summary(trace, model=model)
     with Client(n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
         there = ps.summary(posterior_of(trace).chunk(chain=1, draw=100), model=model)

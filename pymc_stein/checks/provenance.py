@@ -1,76 +1,19 @@
 """Is this the model that made the trace? The evidence that the trace itself stores."""
 
-import contextlib
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-import xarray as xr
 from pymc import Model
 
-from pymc_stein.corrections.problem import Problem
-from pymc_stein.graph.data import data_of
-from pymc_stein.graph.variables import observations
+from pymc_stein.checks.findings import Finding, unfit
 from pymc_stein.messages import listing
-from pymc_stein.models.target import Target, model_data
+from pymc_stein.models.recorded_data import changed_data
+from pymc_stein.models.target import Target
+from pymc_stein.pairs.reading import Reading
 from pymc_stein.pairs.sample import Sample
-from pymc_stein.traces.containers import Groups
-from pymc_stein.traces.draws import Draws, align
+from pymc_stein.traces.draws import Draws
 
-_DATA_GROUPS = ("observed_data", "constant_data")
-
-
-def _stored_data(draws: Draws, model: Model) -> dict[str, np.ndarray]:
-    """Return the trace's copies of those of the model's data that now differ."""
-    result = {}
-    for name, current in model_data(model).items():
-        for group in _DATA_GROUPS:
-            stored = draws.groups.get(group, xr.Dataset()).get(name)
-            if stored is None or stored.dtype.kind not in "biuf" or hasattr(current, "tocsr"):
-                continue
-            with contextlib.suppress(ValueError):
-                stored = align(stored, model.named_vars_to_dims.get(name), model.coords)
-            old, new = stored.values.ravel(), np.ravel(current)
-            if old.size != new.size or not np.allclose(old, new, 1e-6, 0.0, equal_nan=True):
-                result[name] = stored.values
-    return result
-
-
-def changed_data(draws: Draws, model: Model) -> list[str]:
-    """Return the names of the model's data that differ from what the trace holds."""
-    return list(_stored_data(draws, model))
-
-
-def _data_observed(model: Model) -> dict[str, str]:
-    """Return the name of the ``pm.Data`` behind each observed variable that has one."""
-    found = {rv.name: data_of([data]) for rv, data in observations(model).items()}
-    return {name: data[0].name for name, data in found.items() if len(data) == 1}
-
-
-def recorded_data(draws: Draws, model: Model) -> dict[str, np.ndarray]:
-    """Return the values that would make the model's ``pm.Data`` the trace's again."""
-    names = _data_observed(model)
-    stored = {names.get(name, name): old for name, old in _stored_data(draws, model).items()}
-    if fixed := set(stored) - {var.name for var in model.data_vars}:
-        raise ValueError(f"model did not make the trace: its data {listing(fixed)} differs.")
-    return stored
-
-
-def record_data(groups: Groups, model: Model, data: Mapping[str, Any], own_too: bool) -> None:
-    """Replace a trace's copies of some data, and if asked of the rest of the model's too."""
-    values = (model_data(model) if own_too else {}) | dict(data)
-    values |= {
-        name: data[source] for name, source in _data_observed(model).items() if source in data
-    }
-    for group in set(_DATA_GROUPS) & set(groups):
-        for name in set(values) & set(groups[group]):
-            new, old = np.array(values[name]), groups[group][name]
-            if new.size == old.size:
-                old = align(old, model.named_vars_to_dims.get(name), model.coords)
-                stored = old.copy(data=new.reshape(old.shape))
-            else:
-                stored = xr.DataArray(new, dims=[f"{name}_new_dim_{k}" for k in range(new.ndim)])
-            groups[group] = groups[group].assign({name: stored})
+_ANOTHER = "the model did not make the trace"
 
 
 def is_approximation(draws: Draws) -> bool:
@@ -105,9 +48,9 @@ def _matches(stored: np.ndarray, logp: np.ndarray, sample: Sample | None) -> boo
     return False
 
 
-def matches(problem: Problem, stored: np.ndarray | None) -> bool:
+def matches(reading: Reading, stored: np.ndarray | None) -> bool:
     """Tell whether a log density for each draw is the model's."""
-    pilot = problem.pilot
+    pilot = reading.pilot
     if stored is None or pilot.logp is None or not np.isfinite(stored).any():
         return False
     return _matches(stored.ravel()[pilot.index], pilot.logp, pilot)
@@ -123,17 +66,45 @@ def rules_out(draws: Draws, logp: np.ndarray) -> bool:
     )
 
 
-def contradicts(problem: Problem) -> bool:
-    """Tell whether the stored log density proves that another model made the draws."""
-    stored = stored_logp(problem.draws)
-    return stored is not None and not matches(problem, stored)
+def check_data(draws: Draws, model: Model) -> Iterator[Finding]:
+    """Find data that has changed since the trace was made, unless ``reweight`` changed it."""
+    if "target_lp" not in draws.stats and (names := changed_data(draws, model)):
+        yield unfit(
+            _ANOTHER,
+            f"The model is not the one that made the trace: its data {listing(names)} "
+            "differs from the trace's. Undo pm.set_data, or use reweight.",
+        )
 
 
-def misread_parts(problem: Problem, target: Target) -> Iterator[int]:
+def law_of_model(reading: Reading) -> tuple[np.ndarray | None, np.ndarray | None, list[Finding]]:
+    """Find whether the model is the weighted draws' law, or their law before ``reweight``.
+
+    The log weights from before come first if it is that law, and second if nothing stored can tell.
+    """
+    draws, stored = reading.draws, stored_logp(reading.draws)
+    earlier = draws.stat("base_log_weight")
+    if draws.log_weight is not None:
+        base = np.zeros(draws.shape) if earlier is None else earlier
+        with np.errstate(invalid="ignore"):
+            implied = None if stored is None else stored + draws.log_weight - base
+        if any(matches(reading, lp) for lp in (draws.stat("target_lp"), implied)):
+            return None, None, []
+        if matches(reading, stored):
+            return base, None, []
+    if reading.target is not None and stored is not None and not matches(reading, stored):
+        told = (
+            "The model is not the one that made the trace: its log density differs from the "
+            "stored one. A prior, a transform or some data has changed."
+        )
+        return None, None, [unfit(_ANOTHER, told)]
+    return None, earlier if draws.log_weight is not None else None, []
+
+
+def misread_parts(reading: Reading, target: Target) -> Iterator[int]:
     """Yield the stored arrays of the statistic that are not what the model computes."""
-    sample = problem.pilot.rows(slice(0, min(len(problem.pilot), 32)))
+    sample = reading.pilot.rows(slice(0, min(len(reading.pilot), 32)))
     assert sample.points is not None
-    for k, part in enumerate(problem.statistic.parts):
+    for k, part in enumerate(reading.statistic.parts):
         if part.expression is None or part.key is None or part.expression in target.model.free_RVs:
             continue
         stored = sample.values[:, part.columns]

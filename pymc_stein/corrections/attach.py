@@ -1,38 +1,25 @@
-"""Attach the pairs to a problem, and take away whatever its draws cannot bear.
+"""Attach the pairs to a problem, run the checks, and take away what their verdict drops."""
 
-Each mistake looked for here makes a corrected estimate wrong while its error bar shrinks.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from pymc_stein.checks import provenance
+from pymc_stein.checks import controls, modes, provenance, sampler
+from pymc_stein.checks.findings import Finding, unfit
+from pymc_stein.checks.limits import check_reach
+from pymc_stein.checks.statistic import check_statistic
+from pymc_stein.checks.unvisited import check_unvisited
 from pymc_stein.corrections.problem import Problem
-from pymc_stein.checks.statistic import FEWEST_DRAWS, check_statistic, sampler_fault
-from pymc_stein.corrections.tallies import RARE
-from pymc_stein.messages import listing
-from pymc_stein.models.breaks import find_breaks
 from pymc_stein.models.site_density import warn_of_slow_ops
-from pymc_stein.models.target import Target
-from pymc_stein.numerics import diagnostics
-from pymc_stein.pairs.flip import FlipPair
+from pymc_stein.numerics.diagnostics import RARE, normalised
+from pymc_stein.pairs.flip import FlipPair, count_steps
 from pymc_stein.pairs.jump import MOST_AXES, JumpPair, principal_steps
-from pymc_stein.pairs.sample import Sample
 from pymc_stein.pairs.sources import source_for
+from pymc_stein.pairs.unseen import Unseen
 from pymc_stein.structure.sites import read_moves
-from pymc_stein.traces.containers import SAMPLE_DIMS
 
 MOST_VARIABLES = 500_000
-_PLAIN = "These are the plain estimates."
-_TESTED = 1000
-"""At most this many columns of each kind are tested."""
-
-
-class _Unfit(Exception):
-    """No pair can be used. The message says why."""
 
 
 def attach_pairs(
@@ -50,226 +37,113 @@ def attach_pairs(
     """
     read_moves(moves)
     reader, draws, model = problem.reader, problem.draws, problem.model
-    try:
-        given = any(item is not None for item in (score, logp, grad))
-        checked = model is not None and not given and "target_lp" not in draws.stats
-        if checked and (names := provenance.changed_data(draws, model)):
-            raise _Unfit(
-                f"The model is not the one that made the trace: its data {listing(names)} "
-                "differs from the trace's. Undo pm.set_data, or use reweight."
-            )
-        if given or model is not None or reader.controls is None:
-            reader.source = source_for(draws, problem.arrays, model, score, logp, grad)
-        if reader.source is not None and reader.source.width > MOST_VARIABLES:
+    given = any(item is not None for item in (score, logp, grad))
+    if model is not None and not given:
+        problem.note(provenance.check_data(draws, model))
+    if problem.has_pairs and (given or model is not None or reader.controls is None):
+        reader.source = source_for(draws, problem.arrays, model, score, logp, grad)
+        if reader.source.width > MOST_VARIABLES:
             raise ValueError(f"The model has more than {MOST_VARIABLES:,} elements. Use average.")
-        _examine(problem, moves, for_levels)
-    except _Unfit as reason:
-        if reason.args:
-            problem.notes.append(f"{reason} {_PLAIN}")
-        problem.usable[:] = False
-        reader.source = reader.flip = reader.jump = None
-        pilot = problem.pilot
-        problem.pilot = Sample(pilot.index, pilot.values, pilot.weights, pilot.weights)
-    if not problem.exact:
-        check_statistic(problem, mixing=not (for_levels and "flat" in draws.posterior.attrs))
+    _examine(problem, moves, for_levels)
+
+
+def attach_no_pairs(problem: Problem, mixing: bool = True) -> None:
+    """Run the checks for an estimator that uses no pair."""
+    problem.note(_check_trace(problem))
+    problem.note(check_statistic(problem, mixing))
+
+
+def _check_trace(problem: Problem) -> Iterator[Finding]:
+    yield from sampler.check_axes(problem.draws)
+    yield from sampler.check_size(problem.draws)
+    yield from sampler.check_overlap(problem)
+    yield from sampler.check_record(problem)
 
 
 def _examine(problem: Problem, moves: str | Sequence[str], for_levels: bool) -> None:
-    reader, pilot = problem.reader, problem.pilot
-    target = reader.source.target if reader.source else None
-    _check_finite(pilot)
-    undecided = _choose_weights(problem, target)
-    if target is not None:
+    """Go on for as long as some pair is left, and then do as the verdict says."""
+    stages = _stages(problem, moves, for_levels)
+    while problem.has_pairs and (findings := next(stages, None)) is not None:
+        problem.note(findings)
+    if not problem.exact:
+        problem.note(_check_trace(problem))  # These matter to the plain estimate too.
+        problem.note(check_statistic(problem, not (for_levels and problem.draws.is_flat)))
+    if not problem.has_pairs:
+        problem.drop_pairs()
+    elif "score" in problem.verdict().dropped:
+        problem.pilot.score = None
+    if problem.has_pairs and not for_levels:
+        problem.note(check_reach(problem))
+
+
+def _stages(
+    problem: Problem, moves: str | Sequence[str], for_levels: bool
+) -> Iterator[Iterator[Finding] | list[Finding]]:
+    """Yield the checks' findings. Each stage can rely on the earlier ones having passed."""
+    yield controls.check_finite(problem)
+    log_weight, undecided, findings = provenance.law_of_model(problem)
+    yield findings
+    if log_weight is not None:
+        problem.weigh_controls(log_weight)
+    _add_pairs(problem, moves, for_levels)
+    if enumeration := list(controls.check_enumeration(problem)):
+        problem.exact = True
+        yield enumeration
+        return
+    yield _check_trace(problem)
+    yield modes.check_movement(problem)
+    # A flat run mixes slowest in the levels' frequencies, which the ratios do not use.
+    mixing = not (for_levels and problem.draws.is_flat)
+    if problem.unseen is not None and mixing and not problem.is_mode:
+        yield check_unvisited(problem, problem.unseen)
+    if mixing and not problem.is_mode:
+        yield _split_modes(problem, moves, for_levels)
+    yield controls.check_smoothness(problem, quietly=for_levels)
+    smooth = "score" not in problem.verdict().dropped
+    columns = controls.control_columns(problem, problem.drift_columns, smooth)
+    if undecided is not None and columns.size:
+        yield _choose_law(problem, columns, undecided)
+    yield controls.check_means(problem, columns)
+
+
+def _add_pairs(problem: Problem, moves: str | Sequence[str], for_levels: bool) -> None:
+    reader, pilot, target = problem.reader, problem.pilot, problem.target
+    if target is not None and pilot.points is not None:
         warn_of_slow_ops(target.compiled().slow_ops)
         for k in list(provenance.misread_parts(problem, target)):
             problem.statistic.parts[k].expression = None
         if target.discrete:
-            reader.flip = FlipPair(target, problem.statistic, moves, for_levels)
+            steps = count_steps(target, pilot.points) if for_levels else None
+            reader.flip = FlipPair(target, problem.statistic, moves, for_levels, steps)
     source, position = reader.source, np.empty((0, 0)) if pilot.position is None else pilot.position
     if source and source.has_logp and pilot.score is None and 0 < position.shape[1] <= MOST_AXES:
         reader.jump = JumpPair(source.logp, source.positions, principal_steps(position))
     reader.add_moves(pilot)
-    if pilot.drifts is not None and problem.overlap is not None and not position.size:
-        balance = np.abs(pilot.weights @ pilot.drifts) <= 1e-11 * (
-            pilot.weights @ np.abs(pilot.drifts)
-        )
-        problem.exact = bool(balance.all() and pilot.drifts.any()) and problem.stride == 1
-    if problem.exact:
-        problem.usable[:] = False  # There is nothing to correct.
-        return
-    _check_sampler(problem)
-    if reader.flip is not None:
-        _choose_drifts(problem, reader.flip)
-    _check_mixing(problem, for_levels)
-    if pilot.score is not None:
-        _check_smoothness(problem, target, quietly=for_levels)
-    _check_means(problem, undecided)
+    if reader.flip is not None and pilot.points is not None:
+        # The drifts of sites that have hardly changed have not shown their mean.
+        problem.drift_columns = np.flatnonzero(reader.flip.changes(pilot.points) >= 2 * RARE)
+        problem.unseen = Unseen(reader.flip, pilot)
 
 
-def _check_finite(pilot: Sample) -> None:
-    for values, what in [
-        (pilot.points, "Some draws are NaN, infinite, or on the very edge of their support."),
-        (pilot.logp, "Some draws are impossible under this model, so it did not make the trace."),
-        (pilot.score, "The gradient is NaN or infinite at some draws."),
-        (pilot.given, "The controls are NaN or infinite at some draws."),
-    ]:
-        if values is not None and not np.isfinite(values).all():
-            raise _Unfit(what)
+def _split_modes(problem: Problem, moves: str | Sequence[str], for_levels: bool) -> list[Finding]:
+    """Give each mode a problem of its own. The ratios of levels need no fit, and so no split."""
+    agreement = modes.Agreement(problem)
+    if not (about := agreement.dispute()):
+        return []
+    groups = agreement.modes()
+    if not for_levels:
+        problem.modes = [problem.of_chains(chains) for chains in groups]
+        for mode in problem.modes:
+            _examine(mode, moves, for_levels)
+    return [modes.disagreement(about, len(groups), separately=not for_levels)]
 
 
-def _use_weights(problem: Problem, log_weight: np.ndarray) -> None:
-    weights, problem.model_log_weight = diagnostics.normalised(log_weight), log_weight
-    problem.arrays["the model's weights"] = xr.Variable(SAMPLE_DIMS, weights)
-    problem.pilot.control_weights = weights.ravel()[problem.pilot.index]
-
-
-def _choose_weights(problem: Problem, target: Target | None) -> np.ndarray | None:
-    """Find whether the model is the weighted draws' law, or their law before ``reweight``.
-
-    If nothing stored can tell, return the earlier log weights, for the controls' means to decide.
-    """
-    draws, stored = problem.draws, provenance.stored_logp(problem.draws)
-    earlier = draws.stat("base_log_weight")
-    if draws.log_weight is not None:
-        base = np.zeros(draws.shape) if earlier is None else earlier
-        with np.errstate(invalid="ignore"):
-            implied = None if stored is None else stored + draws.log_weight - base
-        if any(provenance.matches(problem, lp) for lp in (draws.stat("target_lp"), implied)):
-            return None
-        if provenance.matches(problem, stored):
-            _use_weights(problem, base)
-            return None
-    if target is not None and provenance.contradicts(problem):
-        raise _Unfit(
-            "The model is not the one that made the trace: its log density differs from the "
-            "stored one. A prior, a transform or some data has changed."
-        )
-    return earlier if draws.log_weight is not None else None
-
-
-def _check_sampler(problem: Problem) -> None:
-    draws = problem.draws
-    if draws.size < FEWEST_DRAWS or draws.shape[1] < 8:
-        raise _Unfit(
-            f"There are too few draws: {draws.shape[1]} in each of {draws.shape[0]} chains."
-        )
-    if problem.overlap is not None and problem.overlap.poor:
-        raise _Unfit
-    if fault := sampler_fault(problem):
-        raise _Unfit(fault)
-
-
-def _some(columns: np.ndarray) -> np.ndarray:
-    return columns[..., :: -(-columns.shape[-1] // _TESTED) or 1]
-
-
-def _choose_drifts(problem: Problem, flip: FlipPair) -> None:
-    """Keep the drifts of sites that have changed often: the rest have not shown their mean."""
-    pilot, total = problem.pilot, flip.columns[-1]
-    assert pilot.points is not None and pilot.drifts is not None
-    changes = np.zeros(total)
-    for start in range(0, total, _TESTED):
-        columns = np.arange(start, min(start + _TESTED, total))
-        changes[columns] = np.count_nonzero(
-            np.diff(flip.anchors(pilot.points, columns), axis=0), axis=0
-        )
-    problem.drift_columns = np.flatnonzero(changes >= 2 * RARE)
-    unseen = np.abs(pilot.control_weights @ pilot.drifts[:, changes == 0]) / len(pilot)
-    problem.blind = float(unseen.max(initial=0.0) / flip.share.max())
-
-
-def _name_of(problem: Problem, coordinates: np.ndarray) -> str:
-    source = problem.reader.source
-    if source is None or source.target is None:
-        return f"coordinate {listing(np.flatnonzero(coordinates))}"
-    target, places = source.target, source.positions[coordinates]
-    slices = target.layout.slices.items()
-    hit = [var for var, part in slices if ((part.start <= places) & (places < part.stop)).any()]
-    return listing(target.model.values_to_rvs[var].name for var in hit)
-
-
-def _check_mixing(problem: Problem, for_levels: bool) -> None:
-    pilot, flip = problem.pilot, problem.reader.flip
-    if pilot.position is not None and pilot.position.size:
-        constant = (pilot.position == pilot.position[0]).all(axis=0)
-        if constant.any():
-            raise _Unfit(f"The draws of {_name_of(problem, constant)} are constant.")
-    if for_levels and "flat" in problem.draws.posterior.attrs:
-        return  # The levels' frequencies, which mix slowest there, are not used.
-    if pilot.position is not None and pilot.position.size:
-        position = problem.by_chain(pilot.position)
-        spread = np.abs(position - np.median(position, axis=(0, 1)))
-        r_hat = np.fmax(diagnostics.plain_r_hat(position), diagnostics.plain_r_hat(spread))
-        if (r_hat > 1.1).any():
-            raise _Unfit(
-                f"The chains disagree about {_name_of(problem, r_hat > 1.1)} (r_hat "
-                f"{np.nanmax(r_hat):.2f}): they have not converged, or sit in different modes."
-            )
-    if flip is not None and pilot.points is not None:
-        target = flip.target
-        sites = problem.by_chain(pilot.points[:, _some(target.layout.positions(target.discrete))])
-        if (diagnostics.plain_r_hat(sites) > 1.5).any():
-            raise _Unfit(
-                "The chains disagree about the discrete variables: they sit in different modes."
-            )
-
-
-def _check_smoothness(problem: Problem, target: Target | None, quietly: bool) -> None:
-    """Drop the score if integration by parts does not hold for it."""
-    pilot, note = problem.pilot, None
-    assert pilot.points is not None and pilot.score is not None
-    if target is not None and (names := find_breaks(target, pilot.points)):
-        note = (
-            f"The density has an edge or a jump within reach of the draws, in {listing(names)}, so "
-            "its gradient cannot be used. A bound should be a transform."
-        )
-    elif (heavy := diagnostics.heavy_tailed(pilot.score * pilot.control_weights[:, None])).any():
-        note = (
-            f"The gradient in {_name_of(problem, heavy)} has tails too heavy for a control to have "
-            "a variance."
-        )
-    if note is not None:
-        pilot.score = None
-        if not quietly:
-            rest = problem.reader.flip is not None or pilot.given is not None
-            problem.notes.append(
-                f"{note} {'Only the other controls are used.' if rest else _PLAIN}"
-            )
-
-
-def _control_columns(problem: Problem) -> np.ndarray:
+def _choose_law(problem: Problem, columns: np.ndarray, earlier: np.ndarray) -> list[Finding]:
+    """Let the controls' means tell whether the model is the law from before ``reweight``."""
     pilot = problem.pilot
-    columns = [np.empty((len(pilot), 0)), pilot.jumps]
-    if pilot.drifts is not None:
-        columns.append(pilot.drifts[:, _some(problem.drift_columns)])
-    if pilot.score is not None and pilot.position is not None:
-        score, position = _some(pilot.score), _some(pilot.position)
-        position = position - np.average(position, axis=0, weights=pilot.control_weights)
-        columns += [score, position * score + 1]
-        first, second = np.triu_indices(min(score.shape[1], 16), 1)
-        columns.append(position[:, first] * score[:, second])
-    return np.concatenate([part for part in columns if part is not None], axis=1)
-
-
-def _check_means(problem: Problem, earlier: np.ndarray | None) -> None:
-    pilot, columns = problem.pilot, _control_columns(problem)
-
-    def vanish(controls: np.ndarray, weights: np.ndarray) -> bool:
-        series = problem.by_chain(controls * weights[:, None]) if controls.size else None
-        return series is None or diagnostics.surprise(series).max() <= 1
-
-    holds = vanish(columns, pilot.control_weights)
-    if earlier is not None and columns.size:
-        held = vanish(columns, diagnostics.normalised(earlier).ravel()[pilot.index])
-        if holds and held:
-            raise _Unfit  # The model could be either law, and only the plain estimate suits both.
-        if held:
-            _use_weights(problem, earlier)
-        holds = holds or held
-    if not holds:
-        raise _Unfit(
-            "The controls do not average to zero, so the draws do not follow this model: it is "
-            "not the one that made them, they are approximate or unconverged, or it has an edge."
-        )
-    if pilot.given is not None and not vanish(pilot.given, pilot.control_weights):
-        raise _Unfit("The controls that were given do not have the means that were given.")
+    if not controls.vanish(problem, columns, normalised(earlier).ravel()[pilot.index]):
+        return []
+    if controls.vanish(problem, columns, pilot.control_weights):
+        return [unfit("the model could be the weighted law or the unweighted one")]
+    problem.weigh_controls(earlier)
+    return []

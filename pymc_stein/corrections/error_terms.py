@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from pymc_stein.corrections.standardised import Frame, View
 from pymc_stein.corrections.problem import Problem
+from pymc_stein.corrections.standardised import Frame, View
 from pymc_stein.numerics.pearson import PearsonLaw, knots_for
 from pymc_stein.numerics.stein_solutions import Quadrature, ScipyLaw, SteinChen, Thresholds
 from pymc_stein.numerics.warp import Warp

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.spatial
 from pymc import Model
 
-from pymc_stein.checks import provenance
+from pymc_stein.checks.findings import remark
 from pymc_stein.corrections.problem import Problem, find_model
 from pymc_stein.messages import listing
 from pymc_stein.models.breaks import find_breaks
+from pymc_stein.models.recorded_data import changed_data
 from pymc_stein.numerics.stein_kernel import rotated
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.pairs.sources import source_for
@@ -41,18 +42,19 @@ class Scored:
                 f"The Stein kernel takes up to {_MOST_ROTATED:,} coordinates, and {MOST_CELLS:,} "
                 f"draws times coordinates. This has {size:,} and {size * draws.size:,}."
             )
-        if target is not None and (names := provenance.changed_data(draws, target.model)):
-            problem.notes.append(f"The model's data {listing(names)} is not the trace's.")
+        if target is not None and (names := changed_data(draws, target.model)):
+            problem.note([remark(f"The model's data {listing(names)} is not the trace's.")])
         if problem.pilot.score is None or problem.pilot.points is None:
             raise ValueError("The Stein kernel needs continuous variables and their gradient.")
         self.position, self.score = np.concatenate(list(problem.map(_columns, 2 * size)), axis=1)
         if not (np.isfinite(self.position).all() and np.isfinite(self.score).all()):
             raise ValueError("Some draws or their gradients are NaN or infinite.")
         if target is not None and (names := find_breaks(target, problem.pilot.points)):
-            problem.notes.append(
+            told = (
                 f"The density has an edge or a jump in {listing(names)}, so even perfect draws "
                 "have a discrepancy, and lowering it biases them."
             )
+            problem.note([remark(told)])
         self.arrays = rotated(self.position, self.score, _matrix(self.position, preconditioner))
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from pymc_stein.corrections.shared_controls import Design
+from pymc_stein.checks.statistic import check_tails, heavy_rows, without_bounded
 from pymc_stein.corrections.problem import Problem
-from pymc_stein.checks.statistic import check_tails
-from pymc_stein.corrections.tallies import RARE, Estimates, tally, widen_rare
+from pymc_stein.corrections.shared_controls import Design
+from pymc_stein.corrections.tallies import tally, widen_rare
 from pymc_stein.numerics import regression
-from pymc_stein.numerics.diagnostics import departures, tail_power
+from pymc_stein.numerics.diagnostics import RARE, departures, tail_power
+from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.numerics.stacking import Stack, combine
 from pymc_stein.pairs.langevin import LangevinPair
 from pymc_stein.pairs.sample import Sample
@@ -35,6 +36,13 @@ def location_and_scale(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndar
     return np.where(known, centre, 0.0), np.where(known & (scale > 0), scale, 1.0)
 
 
+def _jumpy(problem: Problem, langevin: LangevinPair | None) -> np.ndarray:
+    """Tell which elements' controls rest on the sites."""
+    if (flip := problem.reader.flip) is None:
+        return np.zeros(problem.statistic.size, dtype=bool)
+    return flip.followed | (True if langevin is None else ~langevin.followed)
+
+
 class _Moments:
     """The series ``z`` and ``z²`` of the standardised elements, and their fitted controls."""
 
@@ -42,13 +50,13 @@ class _Moments:
         pilot = problem.pilot
         self.centre, self.scale = location_and_scale(pilot.values, pilot.weights)
         self.langevin, self.coefficients = langevin, None
-        if not problem.usable.any():
+        if not problem.usable().any():
             return
         rare = departures(pilot.values) < RARE
-        free, size = problem.usable & ~rare, problem.statistic.size
+        free, size = problem.usable() & ~rare, problem.statistic.size
         self.design = Design(problem, order, 2 * size)
         self.shared = self._fit_shared(problem, free)
-        stack = Stack(len(problem.rows.folds), problem.rows.window)
+        stack = Stack(len(problem.rows.folds), problem.rows.window, _jumpy(problem, langevin))
         for fold, sample in problem.pilot_pieces(2 * _COST * size + self.design.size):
             powers, controls = self._terms(sample, fold)
             weighted = [control * sample.control_weights[:, None, None] for control in controls]
@@ -78,7 +86,9 @@ class _Moments:
         controls *= pilot.control_weights[:, None]
         both = None if screened is None else np.concatenate([screened, screened])
         targets = powers.reshape(len(pilot), -1)
-        return regression.fit(controls, targets, problem.rows, self.design.levels, both)
+        return regression.fit(
+            controls, targets, problem.rows, self.design.levels, both, self.design.jumpy
+        )
 
     def _terms(self, sample: Sample, fold: int) -> tuple[np.ndarray, list[np.ndarray]]:
         powers = self._powers(sample)
@@ -96,6 +106,26 @@ class _Moments:
             controls += [first, 2 * z * first + second / self.scale**2]  # D1 of z, and of z²
         return powers, controls
 
+    def unseen_error(self, problem: Problem, steps: np.ndarray) -> np.ndarray | float:
+        """Return how far the states that no draw shows could move the corrected series.
+
+        A series' own D1 carries their effect, in so far as it is taken as a conditional mean.
+        """
+        if problem.unseen is None or problem.reader.flip is None or self.coefficients is None:
+            return 0.0
+
+        def powers(values: np.ndarray, element: np.ndarray) -> np.ndarray:
+            z = (values - self.centre[element]) / self.scale[element]
+            return np.stack([z, z * z])
+
+        effect = problem.unseen.effect(powers) + problem.unseen.joint_chance * steps
+        if problem.pilot.moves is None:
+            return effect
+        own = self.coefficients[:, -2:].mean(axis=0) * problem.reader.flip.share.max()
+        carried = np.stack([own[0, 0], own[1, 1]])
+        crossed = np.abs(np.stack([own[1, 0] * steps[0], own[0, 1] / np.maximum(steps[0], 1.0)]))
+        return effect * np.minimum(np.abs(1 + carried) + crossed, 1.0)
+
     def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray | None]:
         if self.coefficients is None:
             return self._powers(sample), None
@@ -111,6 +141,21 @@ def steps_of(problem: Problem) -> np.ndarray:
     return steps
 
 
+def _range_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of the values at the draws and at their neighbours."""
+    values = problem.pilot.values
+    if problem.stride > 1:  # The pilot may miss the few draws that are elsewhere.
+        return problem.extent.low, problem.extent.high
+    low, high = values.min(axis=0), values.max(axis=0)
+    if (moves := problem.pilot.moves) is not None:
+        ends = moves.start(values) + moves.change
+        np.fmin.at(low, moves.element, ends)
+        np.fmax.at(high, moves.element, ends)
+    elif problem.modes:  # Their moves are not here, and each has been held to its own range.
+        return np.full_like(low, -np.inf), np.full_like(high, np.inf)
+    return low, high
+
+
 def _tail_powers(problem: Problem, langevin: LangevinPair | None) -> np.ndarray:
     """Return the power at which each element's density falls, or inf if none is seen."""
     pilot = problem.pilot
@@ -120,41 +165,62 @@ def _tail_powers(problem: Problem, langevin: LangevinPair | None) -> np.ndarray:
     return tail_power(pilot.values, *(np.concatenate(part) for part in zip(*runs)))
 
 
+def _check_tails(problem: Problem, langevin: LangevinPair | None, spread_too: bool) -> None:
+    values = problem.pilot.values
+    heavy = without_bounded(problem, heavy_rows(problem, values, shoulders=True))
+    for quantity in ("mean", "variance"):
+        problem.note(check_tails(problem, heavy, "mean", quantity))
+    if spread_too:
+        squares = (values - location_and_scale(values, problem.pilot.weights)[0]) ** 2
+        wide = heavy_rows(problem, squares * ~heavy)
+        wide |= ~heavy & (_tail_powers(problem, langevin) < _HEAVY_POWER)
+        wide = without_bounded(problem, wide)
+        problem.note(check_tails(problem, wide, "standard deviation", "variance"))
+
+
 def moments(
     problem: Problem, langevin: LangevinPair | None, order: int | str, spread_too: bool = False
-) -> tuple[Estimates, Estimates]:
-    """Return the estimates of the means, and those of the variances."""
+) -> dict[str, Candidate]:
+    """Return the ``mean`` and the ``variance`` of each element."""
     values, size = problem.pilot.values, problem.statistic.size
     series = _Moments(problem, langevin, order)
     centre, scale = series.centre, series.scale
-    heavy = check_tails(problem, values, "mean")
-    usable = np.stack([problem.usable & ~heavy] * 2)
-    if spread_too:
-        squares = (values - centre) ** 2 * ~heavy
-        known = ~heavy & (_tail_powers(problem, langevin) < _HEAVY_POWER)
-        usable[1] &= ~check_tails(problem, squares, "standard deviation", known)
+    if not problem.exact:
+        _check_tails(problem, langevin, spread_too)
+    step = steps_of(problem)
+    steps = np.stack([step / scale, (step / scale) ** 2])
     found = tally(problem, series, (2, size), _COST, cautious=np.array([[False], [True]]))
     if series.coefficients is not None:
         found.mcse = found.mcse * np.sqrt(series.shared.inflation.reshape(2, size))
         floor = np.maximum(problem.blind, 1e-13 * np.abs(centre) / scale)
+        floor = np.maximum(floor, series.unseen_error(problem, steps))
         found.mcse = np.maximum(found.mcse, np.minimum(floor, found.naive_mcse))
         unused = ~series.coefficients.any(axis=(0, 1))
         found.mcse[unused] = found.naive_mcse[unused]
-    steps = steps_of(problem) / scale
-    found = widen_rare(problem, found, departures(values), np.stack([steps, steps**2]))
-    first = found[0].settled(usable[0])
-    second = found[1].settled(usable[1] & (found[1].estimate >= first.estimate**2))
+    found = widen_rare(problem, found, departures(values), steps)
+    first = found[0].settled(problem.usable("mean"))
+    positive = found[1].estimate >= first.estimate**2
+    second = found[1].settled(problem.usable("variance") & positive)
     mean = Estimates(
         centre + scale * first.estimate,
         scale * first.mcse,
         centre + scale * first.naive,
         scale * first.naive_mcse,
     )
+    variance = Estimates(*(scale**2 * part for part in _variance(problem, first, second)))
+    return {
+        "mean": Candidate(mean, step, *_range_of(problem)),
+        "variance": Candidate(variance, step**2, 0.0),
+    }
+
+
+def _variance(problem: Problem, first: Estimates, second: Estimates) -> list[np.ndarray]:
+    """Return the fields of the variance, from those of the first two moments."""
     count = problem.draws.size
     bessel = count / max(count - 1, 1) if problem.overlap is None else 1.0
     naive = np.maximum(second.naive - first.naive**2, 0.0) * bessel
+    # The square of the mean's error counts where the second moment has none, as for a fair coin.
+    naive_mcse = np.hypot(second.naive_mcse, 2 * first.naive_mcse**2)
     plain = second.estimate == second.naive
-    mcse = np.where(plain, second.mcse, np.hypot(second.mcse, 2 * first.estimate * first.mcse))
-    estimate = np.where(plain, naive, second.estimate - first.estimate**2)
-    variance = Estimates(*(scale**2 * part for part in (estimate, mcse, naive, second.naive_mcse)))
-    return mean, variance
+    mcse = np.where(plain, naive_mcse, np.hypot(second.mcse, 2 * first.estimate * first.mcse))
+    return [np.where(plain, naive, second.estimate - first.estimate**2), mcse, naive, naive_mcse]

@@ -1,12 +1,16 @@
 """The distribution function at some thresholds, corrected by Theorem 1.1 for a normal reference."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from pymc_stein.corrections.standardised import Frame
 from pymc_stein.corrections.problem import Problem
-from pymc_stein.corrections.tallies import RARE, Estimates, tally, widen_rare
+from pymc_stein.corrections.standardised import Frame
+from pymc_stein.corrections.tallies import tally, widen_rare
+from pymc_stein.numerics.diagnostics import RARE
+from pymc_stein.numerics.estimates import Estimates
 from pymc_stein.numerics.stacking import Stack, combine
 from pymc_stein.numerics.stein_solutions import FARTHEST, normal_solution
 from pymc_stein.pairs.sample import Sample, snap
@@ -126,7 +130,8 @@ def corrected_means(
     ``counts`` are the draws on the rarer side of each target: too few would mislead a regression,
     and would make the plain estimate look better than it is.
     """
-    stack = Stack(len(problem.rows.folds), problem.rows.window)
+    flip = problem.reader.flip
+    stack = Stack(len(problem.rows.folds), problem.rows.window, flip is not None and flip.followed)
     for fold, sample in problem.pilot_pieces(_COST * usable.size):
         with np.errstate(all="ignore"):
             targets, controls = terms(sample, fold)
@@ -141,6 +146,15 @@ def corrected_means(
     return found
 
 
+def with_unseen(problem: Problem, found: Estimates, function: Callable, step: Any) -> Estimates:
+    """Widen the errors by what unseen states could add to a function that jumps by ``step``."""
+    least = problem.blind * found.naive_mcse * np.sqrt(problem.effective_size)
+    if problem.unseen is not None and problem.reader.flip is not None:
+        joint = problem.unseen.joint_chance * step * problem.reader.flip.followed
+        least = np.maximum(least, problem.unseen.effect(function) + joint)
+    return replace(found, mcse=np.maximum(found.mcse, np.minimum(least, found.naive_mcse)))
+
+
 def probabilities(
     problem: Problem, frame: Frame, at: np.ndarray, wanted: np.ndarray | bool = True
 ) -> tuple[Estimates, np.ndarray]:
@@ -151,15 +165,13 @@ def probabilities(
     terms = ThresholdTerms(frame, at, values, (counts < _REGRESSED) & wanted)
     frame.forget_pilot()
     reached = terms.reached(values)
-    usable = problem.usable & frame.paired & reached & wanted
+    usable = problem.usable() & frame.paired & reached & wanted
     if usable.any():
         found = corrected_means(problem, terms, len(frame.shares), usable, counts)
-        least = np.minimum(
-            problem.blind * np.sqrt(np.abs(found.naive * (1 - found.naive))), found.naive_mcse
-        )
-        found.mcse = np.maximum(found.mcse, least)
+        found = with_unseen(problem, found, lambda w, k: 1.0 * (snap(w) <= snap(at)[:, k]), 1.0)
     else:
         found = tally(problem, lambda sample, _: (terms.indicators(sample.values), None), at.shape)
     found = widen_rare(problem, found, counts, 1.0).settled(usable)
-    found.estimate, found.naive = np.clip(found.estimate, 0.0, 1.0), np.clip(found.naive, 0.0, 1.0)
+    plain, found.naive = found.estimate == found.naive, np.clip(found.naive, 0.0, 1.0)
+    found.estimate = np.where(plain, found.naive, found.estimate)
     return found, reached

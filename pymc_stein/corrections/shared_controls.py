@@ -43,7 +43,7 @@ class Design:
             self._pairs = np.array(np.nonzero(site[:, None] != site))
         sets = {"squares": d, "mixed": 2 * s * d, "pairs": self._pairs.shape[1]}
         sets |= {"products": d * (d - 1) // 2, "cubes": d}
-        self._sets, self.size = [], first + d + s
+        self._sets, self.size, self._counts = [], first + d + s, sets
         if order == "auto":
             self.levels = sorted({k for k in (first, first + d, self.size) if 0 < k <= most})
             for name, count in sets.items():
@@ -62,6 +62,13 @@ class Design:
                 f"order={order} makes {self.size:,} controls, and these draws allow {most:,.0f}. "
                 "Use order='auto'."
             )
+
+    @property
+    def jumpy(self) -> np.ndarray:
+        """Which of the controls involve the sites."""
+        kinds = [False, True, *(name in ("mixed", "pairs") for name in self._sets)]
+        counts = [self._first + self._d, self._columns.size, *(self._counts[k] for k in self._sets)]
+        return np.repeat(np.array(kinds), np.array(counts))
 
     def _jump_part(self, sample: Sample) -> np.ndarray | None:
         return sample.jumps if self._jumps else None

@@ -1,53 +1,24 @@
-"""Plain and corrected means over all draws, and the rule for falling back to the plain ones."""
+"""Plain and corrected means over all draws, with their errors."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymc_stein.corrections.problem import Folds, Problem
+from pymc_stein.corrections.problem import Problem
+from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.error_bars import Z95, Tally, unseen_bound
+from pymc_stein.numerics.estimates import Estimates
+from pymc_stein.pairs.reading import Folds
 from pymc_stein.pairs.sample import Sample
 
-RARE = 10
-"""Fewer occurrences than this say little about how often something happens."""
 _KEPT_SUMS = 6_000_000
+_UNREACHED = 2.0
+"""Weights that outrun the draws show about a quarter of their variance."""
 
 Series = Callable[[Sample, int], tuple[np.ndarray, np.ndarray | None]]
 """From some draws of one fold to values, and perhaps controls to subtract, as (draw, ...)."""
-
-
-@dataclass
-class Estimates:
-    """The fields that every result has."""
-
-    estimate: np.ndarray
-    mcse: np.ndarray
-    naive: np.ndarray
-    naive_mcse: np.ndarray
-
-    def __getitem__(self, index: Any) -> "Estimates":
-        return Estimates(*(getattr(self, field.name)[index] for field in fields(self)))
-
-    def settled(self, usable: Any) -> "Estimates":
-        """Take the plain estimate where the other is unusable, or has the larger error."""
-        keep = usable & (self.mcse <= self.naive_mcse) & np.isfinite(self.estimate)
-        estimate = np.where(keep, self.estimate, self.naive)
-        return Estimates(
-            estimate, np.where(keep, self.mcse, self.naive_mcse), self.naive, self.naive_mcse
-        )
-
-    @property
-    def gain(self) -> np.ndarray:
-        """How many times more draws the plain estimate would need."""
-        with np.errstate(all="ignore"):
-            same = (self.mcse == self.naive_mcse) | np.isnan(self.naive_mcse)
-            return np.where(same, 1.0, (self.naive_mcse / self.mcse) ** 2)
-
-    def as_fields(self) -> dict[str, np.ndarray]:
-        """Return the fields by name."""
-        return vars(self) | {"gain": self.gain}
 
 
 @dataclass
@@ -97,7 +68,7 @@ def tally(
 ) -> Estimates:
     """Average some series over all draws. Each draw costs ``cost`` numbers per series.
 
-    A corrected mean's error is always cautious, and a plain one's only where asked.
+    A corrected mean's error is always cautious, and a plain one's where asked or weighted.
     """
     (chains, length), count = problem.draws.shape, int(np.prod(shape))
     batch = 1 if method == "independent" else -(-problem.draws.size * count // _KEPT_SUMS)
@@ -115,7 +86,7 @@ def tally(
                 total[chain, first : first + len(part)] += part  # type: ignore[index]
     naive = Tally(plain, weights)
     result = Estimates(naive.mean, error := naive.error(method), naive.mean, error)
-    if np.any(cautious):
+    if np.any(cautious := cautious | (problem.overlap is not None and not problem.exact)):
         chosen = np.broadcast_to(cautious, shape).ravel()
         error[chosen] = Tally(plain[..., chosen], weights).error(method, cautious=True)
     if controls is not None:
@@ -130,14 +101,9 @@ def tally(
         spread = np.sqrt(np.maximum(square - mean**2, 0.0) / problem.overlap.size)
         result.naive_mcse = np.fmax(error, np.hypot(spread, result.naive - mean))
         result.estimate, result.mcse = result.naive, result.naive_mcse
+    elif problem.overlap is not None and problem.overlap.doubtful and not problem.exact:
+        result.mcse = result.naive_mcse = _UNREACHED * error
     return Estimates(*(array.reshape(shape) for array in vars(result).values()))
-
-
-def effective_size(problem: Problem) -> float:
-    """Return a cautious count of the independent draws in a trace."""
-    size = problem.draws.size if problem.overlap is None else problem.overlap.size
-    window = problem.rows.window
-    return size / (window / 2 * problem.stride if window > 4 else 1.0)
 
 
 def widen_rare(problem: Problem, found: Estimates, counts: np.ndarray, step: Any) -> Estimates:
@@ -149,8 +115,8 @@ def widen_rare(problem: Problem, found: Estimates, counts: np.ndarray, step: Any
     count = counts * problem.stride
     with np.errstate(all="ignore"):
         factor = np.where((count > 0) & (count < RARE), np.sqrt(1 + 2.3 / count), 1.0)
-    unseen = (count == 0) & (found.naive_mcse <= 1e-13 * np.abs(found.naive))
-    floor = np.where(unseen, step * unseen_bound(effective_size(problem)) / Z95, 0.0)
+    unseen = (count == 0) & ~problem.fixed & (found.naive_mcse <= 1e-13 * np.abs(found.naive))
+    floor = np.where(unseen, step * unseen_bound(problem.effective_size) / Z95, 0.0)
     naive_mcse = np.maximum(found.naive_mcse * factor, floor)
     mcse = np.where(found.mcse == found.naive_mcse, naive_mcse, np.maximum(found.mcse, floor))
     return Estimates(found.estimate, mcse, found.naive, naive_mcse)

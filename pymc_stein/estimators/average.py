@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
+from pymc_stein.checks.findings import Finding, decide, remark
+from pymc_stein.checks.plausibility import check_correction
+from pymc_stein.checks.statistic import check_tails, heavy_rows, without_bounded
+from pymc_stein.corrections.attach import attach_no_pairs
 from pymc_stein.corrections.moments import location_and_scale
 from pymc_stein.corrections.problem import Problem, open_problem
-from pymc_stein.results.labels import labelled
-from pymc_stein.checks.statistic import check_plain, check_tails
-from pymc_stein.corrections.tallies import Estimates, effective_size, tally, widen_rare
+from pymc_stein.corrections.tallies import tally, widen_rare
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.rewriting import stabilise
 from pymc_stein.graph.variables import owners
@@ -19,7 +21,9 @@ from pymc_stein.models.statistic import Arrays, read_variables
 from pymc_stein.models.target import target_of
 from pymc_stein.numerics.diagnostics import departures, surprise
 from pymc_stein.numerics.error_bars import METHODS, unseen_bound
+from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.pairs.sample import Sample
+from pymc_stein.results.labels import labelled
 from pymc_stein.traces.blocks import Block, read
 from pymc_stein.traces.containers import SAMPLE_DIMS
 from pymc_stein.traces.draws import Draws
@@ -80,9 +84,10 @@ def average(
     if mcse == "chains" and problem.draws.shape[0] < 2:
         raise ValueError("mcse='chains' needs two chains or more, and the trace has one.")
     mirrored = None if antithetic is None else _with_images(problem, statistic, antithetic)
-    check_plain(problem, mixing=mcse != "independent")
+    attach_no_pairs(problem, mixing=mcse != "independent")
     values, [part] = problem.pilot.values, problem.statistic.parts
-    check_tails(problem, values, "mean")
+    heavy = without_bounded(problem, heavy_rows(problem, values, shoulders=True))
+    problem.note(check_tails(problem, heavy, "mean", None))
     centre = location_and_scale(values, problem.pilot.weights)[0]
 
     def series(sample: Sample, fold: int) -> tuple[np.ndarray, None]:
@@ -96,17 +101,23 @@ def average(
         counts = departures(mirrored.pilot.values.reshape(-1, part.size))
         paired = widen_rare(problem, found[1], counts, part.whole)
     result = Estimates(paired.naive, paired.naive_mcse, plain.naive, plain.naive_mcse)
+    if mirrored is not None:  # An image needs no control, so only the last check can refuse it.
+        last = list(check_correction(problem, Candidate(result, 1.0 * part.whole), "mean"))
+        problem.note(last)
+        result = result.where(decide(last, part.size).allowed)
     variance = found.naive[2] - (plain.naive - centre) ** 2
     with np.errstate(all="ignore"):
-        size = np.where(variance > 0, variance / result.mcse**2, effective_size(problem))
-    unseen = part.whole & (result.estimate == 0) & (variance == 0)
+        size = np.where(variance > 0, variance / result.mcse**2, problem.effective_size)
+    unseen = part.whole & (result.estimate == 0) & (variance == 0) & ~problem.fixed
     if unseen.any():
-        problem.notes.append(
+        told = (
             f"No draw shows {part.name}, or some of its elements, so upper_bound is all that is "
             "known. sample_flat reaches such events."
         )
-    bound = np.where(unseen, unseen_bound(effective_size(problem)), np.nan)
+        problem.note([remark(told)])
+    bound = np.where(unseen, unseen_bound(problem.effective_size), np.nan)
     extra = {"ess": size, "tau": problem.draws.size / size, "upper_bound": bound}
+    problem.note([Finding("average uses no control", refuses=False)])
     return labelled(problem, result.as_fields() | extra)
 
 

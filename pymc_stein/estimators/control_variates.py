@@ -9,10 +9,11 @@ import xarray as xr
 from pymc import Model
 
 from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.conclusion import conclude
 from pymc_stein.corrections.moments import langevin_pair, moments
 from pymc_stein.corrections.problem import Problem, open_problem
-from pymc_stein.results.labels import labelled
 from pymc_stein.models.statistic import Statistic
+from pymc_stein.results.labels import labelled
 
 
 def control_variates(
@@ -64,7 +65,8 @@ def control_variates(
     -------
     Dataset
         ``estimate``, ``mcse``, ``naive``, ``naive_mcse``, ``gain`` and ``variance``, with the
-        statistic's dims and coords.
+        statistic's dims and coords. ``attrs["reasons"]`` has a line for each element whose gain
+        is 1, which says why.
 
     Warns
     -----
@@ -89,8 +91,9 @@ def control_variates(
     if controls is not None:
         _add_controls(problem, controls)
     attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves)
-    mean, variance = moments(problem, langevin_pair(problem), order)
-    return labelled(problem, mean.as_fields() | {"variance": variance.estimate})
+    found = conclude(problem, lambda own: moments(own, langevin_pair(own), order))
+    fields = found["mean"].as_fields() | {"variance": found["variance"].estimate}
+    return labelled(problem, fields, quantity="mean")
 
 
 def _add_controls(problem: Problem, controls: Any) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.special
 import xarray as xr
 
+from pymc_stein.checks.sampler import FEWEST_TRIPS_EACH
 from pymc_stein.messages import warn
 from pymc_stein.numerics.error_bars import standard_error
 from pymc_stein.traces.draws import Draws
@@ -60,13 +61,17 @@ def evidence(trace: Any) -> xr.Dataset:
             axis=2, keepdims=True
         )
     [mcse] = standard_error(series, cautious=True)
-    if trips.sum() < _FEWEST_TRIPS or rates.mean(axis=1).min() < 0.02:
-        warn(
-            f"Tempering made {int(trips.sum())} round trips, and its worst pair swapped "
-            f"{rates.mean(axis=1).min():.1%} of the time. That is too few to trust the evidence or "
-            "its error bar. Raise n_temperatures, scans or tune."
+    result = xr.Dataset({"estimate": by_chain.mean(), "mcse": mcse})
+    # Each chain's estimate counts alike, so one that mixed well cannot make up for another.
+    each, worst = trips.sum(axis=(1, 2)), rates.mean(axis=1).min()
+    if each.sum() < _FEWEST_TRIPS or each.min() < FEWEST_TRIPS_EACH or worst < 0.02:
+        result.attrs["warning"] = (
+            f"Tempering made {int(each.sum())} round trips, with {int(each.min())} in its slowest "
+            f"chain, and its worst pair swapped {worst:.1%} of the time. That is too few to trust "
+            "the evidence or its error bar. Raise n_temperatures, scans or tune."
         )
-    return xr.Dataset({"estimate": by_chain.mean(), "mcse": mcse})
+        warn(result.attrs["warning"])
+    return result
 
 
 def tempering_statistics(draws: Draws) -> list[np.ndarray]:

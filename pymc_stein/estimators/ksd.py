@@ -8,12 +8,14 @@ import scipy.signal
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.results.labels import finished
+from pymc_stein.checks.findings import remark
+from pymc_stein.checks.sampler import check_axes
 from pymc_stein.corrections.kernel_inputs import Scored
 from pymc_stein.messages import progress
 from pymc_stein.numerics.diagnostics import normalised
 from pymc_stein.numerics.error_bars import autocorrelation_time
 from pymc_stein.numerics.stein_kernel import add_batch_sums
+from pymc_stein.results.labels import finished
 from pymc_stein.traces.draws import Draws
 
 MOST_DRAWS = 200_000
@@ -84,7 +86,8 @@ def ksd(
     series = np.concatenate([part[:, :200] for part in (centred, centred**2, scored.score)], axis=1)
     tau = autocorrelation_time(series.reshape(chains, length, -1)).max()
     if draws.size < 30 * tau:
-        problem.notes.append("There are too few effective draws for the p-value to be reliable.")
+        problem.note([remark("There are too few effective draws for the p-value to be reliable.")])
+    problem.note(remark(item.message) for item in check_axes(draws))
     memory = np.exp(-length / each / (6 * tau))
     noise = np.random.default_rng(random_seed).normal(size=(_REPLICATES, chains, each))
     noise[..., 1:] *= np.sqrt(1 - memory**2)

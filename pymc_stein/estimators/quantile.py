@@ -1,27 +1,19 @@
-"""Quantiles, by inverting the corrected distribution function."""
+"""Quantiles with less Monte Carlo error."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.special
 import xarray as xr
 from numpy.typing import ArrayLike
 from pymc import Model
 
-from pymc_stein.corrections.standardised import Frame
 from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.conclusion import conclude
 from pymc_stein.corrections.moments import langevin_pair
-from pymc_stein.corrections.probabilities import probabilities
-from pymc_stein.corrections.problem import Problem, open_problem
+from pymc_stein.corrections.problem import open_problem
+from pymc_stein.corrections.quantiles import quantiles, rising
 from pymc_stein.results.labels import labelled, vector
-from pymc_stein.corrections.tallies import Estimates
-from pymc_stein.numerics.error_bars import Z95, standard_error
-from pymc_stein.numerics.order_statistics import SortedColumns
-from pymc_stein.pairs.langevin import LangevinPair
-
-_BRACKET = 2.5
-"""The thresholds lie this many plain standard errors to each side."""
 
 
 def quantile(
@@ -70,92 +62,6 @@ def quantile(
         raise ValueError(f"prob must lie strictly between 0 and 1, not {prob!r}.")
     problem = open_problem(trace, statistic, model, progressbar)
     attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves)
-    found = quantiles(problem, langevin_pair(problem), np.atleast_1d(chances))
-    return labelled(problem, found.as_fields(), "prob", chances)
-
-
-def quantiles(problem: Problem, langevin: LangevinPair | None, chances: np.ndarray) -> Estimates:
-    """Return the quantiles as (probability, element)."""
-    pilot, p = problem.pilot, chances[:, None]
-    columns = SortedColumns(pilot.values, None if problem.overlap is None else pilot.weights)
-    naive = columns.quantiles(p)
-    errors = []
-    for row in naive:
-        below = (pilot.values <= row) - pilot.weights @ (pilot.values <= row) / pilot.weights.sum()
-        errors.append(standard_error(problem.by_chain(below * pilot.weights[:, None])))
-    tail, count = np.minimum(p, 1 - p), len(pilot)
-    error = np.array(errors)
-    if problem.overlap is None or problem.overlap.poor:
-        error = np.fmax(
-            error,
-            0.5 * np.sqrt(tail / (count if problem.overlap is None else problem.overlap.size)),
-        )
-    ends = [np.clip(p + sign * _BRACKET * error, p / 8, 1 - (1 - p) / 8) for sign in (-1, 1)]
-    low, high = (columns.quantiles(end) for end in ends)
-    whole = problem.statistic.whole
-    ties = np.maximum.reduce([columns.mass_at(end) for end in (low, naive, high)])
-    with np.errstate(invalid="ignore"):
-        smooth = ~whole & (high > low) & (ties < np.maximum(1.5 * error, 3 / count))
-        # On a step, the interval has to reach the next value.
-        step = np.maximum(high - naive, naive - low) / Z95
-        naive_mcse = np.where(smooth, (high - low) * error / (ends[1] - ends[0]), step)
-    result = Estimates(naive, naive_mcse, naive, naive_mcse)
-    beyond = (
-        (naive <= columns.lowest) | (naive >= columns.highest)
-        if problem.overlap
-        else tail * count < 3
-    )
-    if (
-        unseen := np.broadcast_to(beyond & ~whole & (columns.highest > columns.lowest), naive.shape)
-    ).any():
-        problem.notes.append(
-            f"Some quantiles of {problem.statistic.names(unseen.any(axis=0))} lie at the end of "
-            "the draws, so their error bars are doubtful. sample_flat reaches further."
-        )
-    if smooth.any() and (problem.usable.any() or problem.stride > 1):
-        frame = Frame(problem, langevin, warped=True)
-        result = _inverted(problem, frame, p, np.stack([low, high]), smooth, result)
-    order = np.argsort(chances)
-    result.estimate[order] = np.sort(result.estimate[order], axis=0)
-    return result
-
-
-def _inverted(
-    problem: Problem,
-    frame: Frame,
-    p: np.ndarray,
-    ends: np.ndarray,
-    smooth: np.ndarray,
-    plain: Estimates,
-) -> Estimates:
-    """Correct the probabilities at three thresholds, and interpolate on the normal scale."""
-    low, high = frame.warp(np.nan_to_num(ends))
-    middle, half = (low + high) / 2, (high - low) / 2
-    grid = frame.warp.inverse(np.concatenate([low, middle, high]))
-    found, _ = probabilities(problem, frame, grid, np.tile(smooth, (3, 1)))
-    found = Estimates(*(part.reshape(3, *low.shape) for part in vars(found).values()))
-
-    def solve(chance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        y, goal = scipy.special.ndtri(chance), scipy.special.ndtri(p)
-        slope, bend = (y[2] - y[0]) / 2, (y[2] + y[0]) / 2 - y[1]
-        steepness = np.sqrt(slope**2 + 4 * bend * (goal - y[1]))
-        place = 2 * (goal - y[1]) / (slope + steepness)
-        sound = smooth & (y[0] < y[1]) & (y[1] < y[2]) & (np.abs(place) < 2)
-        errors = error * np.sqrt(2 * np.pi) * np.exp(y**2 / 2)
-        near = np.minimum(np.abs(place), 1)
-        error = (1 - near) * errors[1] + near * np.where(place < 0, errors[0], errors[2])
-        value = frame.warp.inverse(middle + half * place)
-        # A small part of the bend stands for what a parabola cannot follow.
-        error = np.hypot(error, 0.05 * bend) / steepness * half * frame.warp.stretch(value)
-        return np.where(sound, value, np.nan), error
-
-    with np.errstate(all="ignore"):
-        estimate, mcse = solve(found.estimate, found.mcse)
-        naive, naive_mcse = plain.naive, plain.naive_mcse
-        if problem.stride > 1:  # The pilot's order statistics are not the whole trace's.
-            value, error = solve(found.naive, found.naive_mcse)
-            naive, naive_mcse = (
-                np.where(np.isnan(value), *two) for two in ((naive, value), (naive_mcse, error))
-            )
-    corrected = (found.estimate != found.naive).all(axis=0)
-    return Estimates(estimate, mcse, naive, naive_mcse).settled(corrected)
+    row = np.atleast_1d(chances)
+    found = conclude(problem, lambda own: quantiles(own, langevin_pair(own), row))["quantile"]
+    return labelled(problem, rising(found, row).as_fields(), "prob", chances, "quantile")

@@ -45,7 +45,7 @@ def resample(trace: Any, *, draws: int | None = None, random_seed: Any = None) -
         source.shape[1] if draws is None else positive_integer("draws", draws),
     )
     weights = normalised(np.zeros(source.shape) if source.log_weight is None else source.log_weight)
-    if source.log_weight is not None and (found := overlap(weights)).poor:
+    if source.log_weight is not None and (found := overlap(weights)).doubtful:
         warn(f"The weights overlap poorly: the result repeats about {found.size:.0f} draws.")
     count, totals = shape[0] * shape[1], np.cumsum(weights)
     marks = (np.arange(count) + np.random.default_rng(random_seed).random()) * (totals[-1] / count)

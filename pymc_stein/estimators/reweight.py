@@ -14,6 +14,7 @@ from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.messages import listing, warn
 from pymc_stein.models.natural import ends, natural_density
+from pymc_stein.models.recorded_data import record_data, recorded_data
 from pymc_stein.models.statistic import Arrays, read_variables
 from pymc_stein.models.target import join
 from pymc_stein.numerics.diagnostics import normalised, overlap
@@ -105,7 +106,7 @@ def reweight(
     groups["sample_stats"] = (
         draws.stats.assign(variables).assign_coords(draws.labels()).assign_attrs(report)
     )
-    if found.poor:
+    if found.doubtful:
         notes.append(
             f"The draws and the target overlap too poorly to trust: the weights leave "
             f"{found.size:.0f} effective draws of {draws.size}, with Pareto k "
@@ -149,7 +150,7 @@ class _Move:
         if unknown := set(data) - {var.name for var in self.target.data_vars}:
             raise ValueError(f"The model has no pm.Data named {listing(map(repr, unknown))}.")
         # The trace records the data that it follows, whatever the model has been set to since.
-        recorded = provenance.recorded_data(draws, model)
+        recorded = recorded_data(draws, model)
         before, example = self._evaluate(model, recorded, [])
         self._names = [
             var.name for var in self.target.deterministics if var.name in draws.posterior
@@ -220,4 +221,4 @@ class _Move:
             else:
                 posterior = posterior.drop_vars(name)
         groups["posterior"] = posterior
-        provenance.record_data(groups, target, self.data, self._another)
+        record_data(groups, target, self.data, self._another)

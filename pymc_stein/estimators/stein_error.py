@@ -8,16 +8,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc import Model
 
-from pymc_stein.corrections.standardised import Frame
+from pymc_stein.checks.findings import Finding
+from pymc_stein.checks.statistic import check_tails, heavy_rows
 from pymc_stein.corrections.attach import attach_pairs
-from pymc_stein.corrections.moments import langevin_pair
-from pymc_stein.corrections.probabilities import corrected_means, probabilities
-from pymc_stein.corrections.problem import Problem, open_problem
-from pymc_stein.results.labels import labelled, vector
-from pymc_stein.checks.statistic import check_tails
-from pymc_stein.corrections.tallies import Estimates, tally, widen_rare
+from pymc_stein.corrections.conclusion import conclude
 from pymc_stein.corrections.error_terms import Theorem, check_reference
+from pymc_stein.corrections.moments import langevin_pair
+from pymc_stein.corrections.probabilities import corrected_means, probabilities, with_unseen
+from pymc_stein.corrections.problem import Problem, open_problem
+from pymc_stein.corrections.standardised import Frame
+from pymc_stein.corrections.tallies import tally, widen_rare
 from pymc_stein.numerics.diagnostics import departures
+from pymc_stein.numerics.estimates import Candidate
+from pymc_stein.results.labels import labelled, vector
 
 
 def stein_error(
@@ -89,19 +92,20 @@ def stein_error(
     frame = Frame(problem, langevin, warped=reference == "pearson")
     row = None if thresholds is None else np.atleast_1d(thresholds)
     theorem = Theorem(problem, frame, reference, row, h)
-    if row is None:
-        frame.forget_pilot()
-        found = _expectations(problem, frame, theorem)
-    else:
-        warped = frame if reference == "pearson" else Frame(problem, langevin, warped=True)
-        found, reached = probabilities(
-            problem, warped, np.repeat(row[:, None], frame.paired.size, 1)
-        )
-        if (~reached & problem.usable & frame.paired).any():
-            problem.notes.append(
-                "The draws do not come near a threshold, so its probability is a plain estimate "
-                "with an upper bound for its error. sample_flat reaches further."
-            )
+
+    def correct(own: Problem) -> dict[str, Candidate]:
+        pair = langevin if own is problem else langevin_pair(own)
+        if row is not None:
+            ready = own is problem and reference == "pearson"
+            return {
+                "estimate": _probabilities(own, frame if ready else Frame(own, pair, True), row)
+            }
+        if own is problem:
+            return {"estimate": _expectations(own, theorem)}
+        own_frame = Frame(own, pair, warped=reference == "pearson")
+        return {"estimate": _expectations(own, Theorem(own, own_frame, reference, row, h))}
+
+    found = conclude(problem, correct)["estimate"]
     frame.forget_pilot()
     fields = found.as_fields() | {
         "approximation": theorem.mean,
@@ -117,12 +121,29 @@ def stein_error(
     return result.drop_vars(theorem.names).assign_attrs(reference=name)
 
 
-def _expectations(problem: Problem, frame: Frame, theorem: Theorem) -> Estimates:
-    values = theorem.h(problem.pilot.values)
-    heavy, counts = check_tails(problem, values, "h"), departures(values)[None]
-    usable = (problem.usable & frame.paired & ~heavy)[None] & (counts > 0)
+def _probabilities(problem: Problem, frame: Frame, at: np.ndarray) -> Candidate:
+    found, reached = probabilities(problem, frame, np.repeat(at[:, None], frame.paired.size, 1))
+    if (far := (~reached & problem.usable() & frame.paired).any(axis=0)).any():
+        told = (
+            "The draws do not come near a threshold, so its probability is a plain estimate "
+            "with an upper bound for its error. sample_flat reaches further."
+        )
+        problem.note([Finding("the draws do not come near a threshold", told, far, refuses=False)])
+    problem.note([Finding("no pair moves it", rows=~frame.paired, refuses=False)])
+    return Candidate(found, 1.0, 0.0, 1.0)
+
+
+def _expectations(problem: Problem, theorem: Theorem) -> Candidate:
+    frame, values = theorem.frame, theorem.h(problem.pilot.values)
+    frame.forget_pilot()
+    if not problem.exact:
+        problem.note(check_tails(problem, heavy_rows(problem, values), "h", None))
+    problem.note([Finding("no pair moves it", rows=~frame.paired, refuses=False)])
+    counts = departures(values)[None]
+    usable = (problem.usable() & frame.paired)[None] & (counts > 0)
     found = corrected_means(problem, theorem.controls, len(frame.shares), usable, counts)
-    step = np.isin(values, (0.0, 1.0)).all(axis=0)
-    found = widen_rare(problem, found, counts, step).settled(usable)
-    found.estimate = np.where(step, np.clip(found.estimate, 0.0, 1.0), found.estimate)
-    return found
+    step = np.ptp(values, axis=0)
+    found = with_unseen(problem, found, lambda w, _: theorem.h(w)[None], step)
+    event = np.isin(values, (0.0, 1.0)).all(axis=0)
+    found = widen_rare(problem, found, counts, event).settled(usable)
+    return Candidate(found, step, np.where(event, 0.0, -np.inf), np.where(event, 1.0, np.inf))

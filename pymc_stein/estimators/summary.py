@@ -1,6 +1,5 @@
 """ArviZ's summary table, with less Monte Carlo error."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,40 +8,16 @@ import pandas as pd
 from pymc import Model
 
 from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.conclusion import conclude
 from pymc_stein.corrections.moments import langevin_pair, moments
 from pymc_stein.corrections.problem import Problem, find_model
-from pymc_stein.estimators.quantile import quantiles
-from pymc_stein.results.labels import element_labels
-from pymc_stein.corrections.tallies import Estimates
+from pymc_stein.corrections.quantiles import quantiles, rising
 from pymc_stein.numerics.diagnostics import rank_r_hat
+from pymc_stein.numerics.estimates import Candidate, Estimates
+from pymc_stein.results.labels import row_labels
+from pymc_stein.results.reasons import by_row
+from pymc_stein.results.table import SummaryTable
 from pymc_stein.traces.draws import Draws
-
-
-class SummaryTable(pd.DataFrame):
-    """A DataFrame that holds every digit, and prints only those that mean something."""
-
-    @property
-    def _constructor(self) -> type["SummaryTable"]:
-        return SummaryTable
-
-    def _shown(self) -> pd.DataFrame:
-        def short(column: pd.Series) -> pd.Series:
-            name = str(column.name)
-            digits = 2 if name.startswith(("mcse", "gain")) else 4
-            if column.dtype.kind != "f":
-                return column
-            if name == "r_hat":
-                return column.map("{:.2f}".format)
-            rounded = column.map(lambda value: float(f"{value:.{digits}g}"))
-            return rounded.map("{:.5g}".format)
-
-        return pd.DataFrame(self).apply(short)
-
-    def __repr__(self) -> str:
-        return self._shown().to_string(max_rows=pd.get_option("display.max_rows"))
-
-    def _repr_html_(self) -> str | None:
-        return self._shown()._repr_html_()
 
 
 def summary(
@@ -76,6 +51,7 @@ def summary(
         ``eti_lb``, ``eti_ub``, their errors ``mcse_mean``, ``mcse_sd``, ``mcse_lb`` and
         ``mcse_ub``, then ``gain_mean``, ``gain_eti`` and the rank-normalised ``r_hat``. A gain is
         how many times more draws the plain estimate would need; it is 1 where that was kept.
+        Then ``attrs["reasons"]``, by gain column and by row, says why; so does the printed table.
 
     Examples
     --------
@@ -95,9 +71,14 @@ def summary(
     draws = Draws(trace)
     problem = Problem(draws, _chosen(draws, var_names), find_model(model), progressbar)
     attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves)
-    langevin = langevin_pair(problem)
-    mean, variance = moments(problem, langevin, "auto", spread_too=True)
-    ends = quantiles(problem, langevin, np.array([1 - ci_prob, 1 + ci_prob]) / 2)
+    chances = np.array([1 - ci_prob, 1 + ci_prob]) / 2
+
+    def correct(own: Problem) -> dict[str, Candidate]:
+        langevin = langevin_pair(own)
+        return moments(own, langevin, "auto", spread_too=True) | quantiles(own, langevin, chances)
+
+    found = conclude(problem, correct)
+    mean, variance, ends = found["mean"], found["variance"], rising(found["quantile"], chances)
     both = Estimates(*(np.hypot(*part) for part in vars(ends).values()))
     sd = np.sqrt(variance.estimate)
     columns = {
@@ -113,10 +94,15 @@ def summary(
         "gain_eti": both.gain,
         "r_hat": rank_r_hat(problem.by_chain(problem.pilot.values)),
     }
-    parts = problem.statistic.parts
-    labels = (element_labels(p.name, p.dims, p.shape, p.coords) for p in parts)
-    problem.report()
-    return SummaryTable(columns, index=list(itertools.chain.from_iterable(labels)))
+    labels = row_labels(problem)
+    table = SummaryTable(columns, index=labels)
+    table.attrs["reasons"] = {
+        column: by_row(labels, columns[column], problem.verdict(quantity).reasons)
+        for column, quantity in {"gain_mean": "mean", "gain_eti": "quantile"}.items()
+    }
+    if warning := problem.report():
+        table.attrs["warning"] = warning
+    return table
 
 
 def _chosen(draws: Draws, var_names: str | Sequence[Any] | None) -> list[Any]:

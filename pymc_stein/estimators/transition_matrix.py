@@ -7,16 +7,20 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.checks.findings import Finding, remark
+from pymc_stein.corrections.attach import attach_no_pairs, attach_pairs
+from pymc_stein.corrections.conclusion import conclude
 from pymc_stein.corrections.problem import Problem, find_model, open_problem
-from pymc_stein.results.labels import finished
-from pymc_stein.checks.statistic import check_plain
-from pymc_stein.corrections.tallies import Estimates, effective_size
+from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.error_bars import Z95, standard_error, unseen_bound
+from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.numerics.ratios import LogLaw, Reconciled, Visits, reconcile
 from pymc_stein.pairs.levels import LevelPair, Levels, bin_centres, bin_edges, locate
 from pymc_stein.pairs.observed import observed_moves
 from pymc_stein.pairs.sample import Sample
+from pymc_stein.results.labels import finished
+from pymc_stein.results.reasons import as_lines
+from pymc_stein.structure.sites import MOST_VALUES
 from pymc_stein.traces.containers import SAMPLE_DIMS
 
 MOST_LEVELS = 200_000
@@ -85,7 +89,7 @@ def transition_matrix(
             "elements. Index it, or sum it."
         )
     if problem.model is None and logp is None:
-        check_plain(problem)
+        attach_no_pairs(problem)
     else:
         attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves, for_levels=True)
     values = problem.all_values().reshape(problem.draws.size, -1)
@@ -147,21 +151,23 @@ def _solve(
     else:
         sample = Sample(index, values, np.ones(0), np.ones(0))
         parts = [pair.transitions(sample, observed_moves(values, chains))]
-        if problem.usable.all():
-            problem.notes.append(
+        if problem.usable().all():
+            told = (
                 "With no model to move this statistic, the chain's own transitions were counted. "
                 "Little gain is to be expected: their stationary law is the histogram."
             )
+            problem.note([Finding("no pair moves it", told)])
     draw, destination, rate = map(np.concatenate, zip(*parts))
     found = reconcile(under_model, draw, locate(keys, destination), rate)
-    if not pair.moves_at_all or not (problem.usable.all() or problem.exact):
+    if not pair.moves_at_all or not (problem.usable().all() or problem.exact):
         return visits.histogram, found, visits.histogram
     sizes = np.bincount(found.part[level])
     if (strays := np.sort(sizes)[:-1]).sum() > draws.size / 100 or (strays >= 20).any():
-        problem.notes.append(
+        told = (
             f"The graph of levels falls apart into {sizes.size} parts that no move joins. Their "
-            "totals are the plain frequencies; moves=('flip', 'swap') or wider bins may join them."
+            f"totals are the plain frequencies.{_remedies(problem, pair.levels)}"
         )
+        problem.note([remark(told)])
     with np.errstate(invalid="ignore"):
         law = (
             found.law
@@ -170,6 +176,41 @@ def _solve(
         )
     law.log[np.isnan(law.log)] = -np.inf
     return visits.histogram, found, law.normalised()
+
+
+def _remedies(problem: Problem, levels: Levels) -> str:
+    """Advise only what this model and this statistic allow."""
+    flip, found = problem.reader.flip, []
+    if flip is not None and not flip.swaps:
+        sites = flip.sites
+        spans = [sites.span[part] for part in sites.layout.slices.values()]
+        if any(span.size > 1 and span.max() < MOST_VALUES for span in spans):
+            found.append("moves=('flip', 'swap')")
+    if any(edges is not None for edges in levels.edges):
+        found.append("wider bins")
+    return f" Try {' or '.join(found)}." if found else ""
+
+
+def _chosen(
+    problem: Problem, visits: np.ndarray, plain: LogLaw, found: Reconciled, law: LogLaw
+) -> tuple[LogLaw, np.ndarray, np.ndarray]:
+    """Return the law to report, the errors of its logs, and those of the histogram's."""
+    plain_error = _log_error(problem, plain, problem.overlap is not None and not problem.exact)
+    plain_error *= np.where(visits < RARE, np.sqrt(1 + 2.3 / visits), 1)
+    if problem.overlap is not None and problem.overlap.poor and not problem.exact:
+        plain_error = np.maximum(plain_error, 1.0)
+    if law is plain:
+        return plain, plain_error, plain_error
+    error = np.sqrt(_log_error(problem, law, True) ** 2 + found.doubt + 1e-24)
+    if not problem.exact and visits @ error**2 > visits @ plain_error**2:
+        problem.note([Finding("the ratios are noisier than the histogram")])
+    estimate, naive = np.exp(law.log)[:, None], np.exp(plain.log)[:, None]
+    both = Estimates(estimate, estimate * error[:, None], naive, naive * plain_error[:, None])
+    # A flat run's frequencies need not have converged for its ratios to be right.
+    candidate = Candidate(both, np.inf if problem.draws.is_flat else 1.0)
+    conclude(problem, lambda _: {"law": candidate})
+    kept = problem.verdict().allowed.all()
+    return (law, error, plain_error) if kept else (plain, plain_error, plain_error)
 
 
 def _log_error(problem: Problem, law: LogLaw, cautious: bool) -> np.ndarray:
@@ -187,17 +228,7 @@ def _dataset(
     law: LogLaw,
 ) -> xr.Dataset:
     visits = np.bincount(level)
-    log_mcse = plain_error = _log_error(problem, plain, False) * np.where(
-        visits < 10, np.sqrt(1 + 2.3 / visits), 1
-    )
-    if problem.overlap is not None and problem.overlap.poor and not problem.exact:
-        log_mcse = plain_error = np.maximum(plain_error, 1.0)
-    if law is not plain:
-        error = np.sqrt(_log_error(problem, law, True) ** 2 + found.doubt + 1e-24)
-        if problem.exact or visits @ error**2 <= visits @ plain_error**2:
-            log_mcse = error
-        else:
-            law = plain
+    law, log_mcse, plain_error = _chosen(problem, visits, plain, found, law)
     estimate, naive = np.exp(law.log), np.exp(plain.log)
     fields = Estimates(estimate, estimate * log_mcse, naive, naive * plain_error).as_fields()
     fields["gain"] = Estimates(estimate, log_mcse, naive, plain_error).gain
@@ -205,7 +236,7 @@ def _dataset(
     shown, coords = _coordinates(levels, keys)
     # A bin that no draw fell in is no likelier than the lightest draws would have shown.
     weights = problem.pilot.weights
-    bound = unseen_bound(effective_size(problem)) * min(np.median(weights), 1.0) / Z95
+    bound = unseen_bound(problem.effective_size) * min(np.median(weights), 1.0) / Z95
     blanks = {
         "estimate": 0.0,
         "naive": 0.0,
@@ -230,7 +261,13 @@ def _dataset(
         change = np.where(np.isfinite(plain.log), law.log - plain.log, 0.0)
     variables["log_weight"] = (SAMPLE_DIMS, change[level].reshape(problem.draws.shape))
     names = " and ".join(part.name for part in problem.statistic.parts)
-    return xr.Dataset(variables, coords | problem.draws.labels(), {"statistic": names})
+    verdict = problem.verdict()
+    reason = (
+        verdict.reasons[verdict.allowed.argmin()] if law is plain else "no draw is in some bins"
+    )
+    reasons = as_lines({names: reason}) if (variables["gain"][1] == 1).any() else ""
+    attrs = {"statistic": names, "reasons": reasons}
+    return xr.Dataset(variables, coords | problem.draws.labels(), attrs)
 
 
 def _coordinates(levels: Levels, keys: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:

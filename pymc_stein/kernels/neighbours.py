@@ -124,25 +124,28 @@ def enumerate_moves(
     pairs: np.ndarray,
     share: np.ndarray,
     columns: np.ndarray,
+    steps: np.ndarray,
+    wanted: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate the heat-bath pair at each point.
 
     Returns each site's drifts, in ``columns[i]:columns[i + 1]``, and the table of the moves that
     change the statistic, whose ``size`` is zero if there is none. ``share`` is the chance to pick
-    any one site, and any one pair.
+    any one site, and any one pair. A windowed site moves by its entry in ``steps``. A flip to a
+    digit of site ``i`` is left out of the table unless ``wanted[columns[i] + i + digit]``.
     """
     n = s.digit.size
     drifts = np.zeros((points.shape[0], columns[-1]))
     table, used = np.empty((0, CHANGE + (size if joint else 1))), 0
-    change, ones = np.zeros(size), np.ones(n)
+    change = np.zeros(size)
     touched = np.empty(2 * statistic.link.shape[0] + size, dtype=np.int64)
     recent = np.zeros((size, _REMEMBERED + 1), dtype=np.int64)
     rates = np.empty(s.site[:, SIZE].max())
     for draw in range(points.shape[0]):
-        centre_windows(s, points[draw], ones)
+        centre_windows(s, points[draw], steps)
         load(s, points[draw])
         if size:
-            centre_windows(statistic, points[draw], ones)
+            centre_windows(statistic, points[draw], steps)
             load(statistic, points[draw])
         for move in range(0 if share[0] > 0.0 else n, n + pairs.shape[0]):
             if move < n:
@@ -161,7 +164,7 @@ def enumerate_moves(
                 _add_drift(s, i, digit, rate, drifts[draw, columns[i] :])
                 if j >= 0:
                     _add_drift(s, j, swapped_digit(s, j, i), rate, drifts[draw, columns[j] :])
-                if size:
+                if size and (j >= 0 or wanted[columns[i] + i + digit]):
                     count = _statistic_change(statistic, i, digit, j, change, touched)
                     used = _record(table, used, recent, draw, rate, change, touched, count)
     return drifts, table[:used]

@@ -1,16 +1,16 @@
 """Find where a log density jumps or ends, within reach of its draws.
 
-The graph says where a break could be: wherever a comparison changes its outcome, a rounding its
-result, or a root or logarithm meets zero. Each has a *margin* that changes sign there. The search
-walks from the draws across each near margin, and looks at the density on both sides.
+The graph says where a break could be: wherever a comparison or an equality changes its outcome, a
+rounding its result, or a root or logarithm meets zero. Each has a *marker* that changes there. The
+search walks from the draws across each near one, and looks at the density on both sides.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_stein.graph.batched import BatchedFunction
@@ -23,6 +23,10 @@ from pymc_stein.structure.ranges import Ranges
 _COMPARISONS = {"GE", "GT", "LE", "LT"}
 _ROUNDINGS = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv"}
 _CHOICES = {"Argmax", "ArgSortOp", "SearchsortedOp"}
+_EQUALITIES = {"EQ", "NEQ"}
+_PLATEAUS = {"Max", "Min", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip", "Abs"}
+_PLATEAUS |= {"Sort", "SortOp"}
+"""Without a comparison, only these make two smooth things equal on more than a thin set."""
 _OPAQUE = {"Scan", "FromFunctionOp"}
 _REACH = np.array([0.0, 0.25, 0.5, 1.0, 2.0, 3.0, 4.5, 6.0])
 """How far past the outermost draw to look, in standard deviations."""
@@ -65,10 +69,29 @@ def margins(
             found.append((pt.floor(first / node.inputs[1]), True))
         elif name in _ROUNDINGS | _CHOICES or (name == "Cast" and "int" in out.dtype):
             found.append((out, True))
+        elif (test := _equality(node)) is not None and _can_hold(test, reached, evaluator):
+            found.append((test, True))
         opaque |= name in _OPAQUE or not type(node.op).__module__.startswith(("pytensor", "pymc"))
         if margin is not None and ranges.of(margin)[0] < 0 < ranges.of(margin)[1]:
             found.append((margin, False))
     return found, opaque
+
+
+def _equality(node: Apply) -> Variable | None:
+    """Return the test of equality that a node makes. A number used as a truth value is one."""
+    name, first = op_name(node.outputs[0]), node.inputs[0]
+    if name in _EQUALITIES:
+        return node.outputs[0]
+    as_truth = name == "Switch" or (name == "Cast" and node.outputs[0].dtype == "bool")
+    return pt.neq(first, 0) if as_truth and first.dtype.startswith("float") else None
+
+
+def _can_hold(test: Variable, reached: Container[Variable], evaluator: Evaluator) -> bool:
+    """Tell whether an equality can hold on a whole region. PyMC's tests for infinity cannot."""
+    sides = test.owner.inputs
+    if any(evaluator.is_fixed(v) and not np.isfinite(evaluator.value(v)).any() for v in sides):
+        return False
+    return any(var in reached and op_name(var) in _PLATEAUS for var in ancestors(sides))
 
 
 def is_continuous(expression: Variable, target: Target) -> bool:
@@ -143,9 +166,9 @@ def _breaks(
             segments.append((points[one], end, column))
     with np.errstate(all="ignore"):
         distance = np.where(stepped, 0.0, np.abs(values).min(axis=0) / values.std(axis=0))
-    for column in np.argsort(distance)[:_PROBES]:
-        if not distance[column] < 2 * _REACH[-1]:
-            break
+    near = np.argsort(distance)[: np.count_nonzero(distance < 2 * _REACH[-1])]
+    # Markers with no margin all seem near, and must not crowd out those that are.
+    for column in np.append(near[stepped[near]][:_PROBES], near[~stepped[near]][:_PROBES]):
         axes = points[:, positions[:_PROBES]]  # A rounding has no margin, so look along these.
         falling = np.column_stack([axes, -axes]) if stepped[column] else np.abs(values[:, [column]])
         for start, step in _rays(points, positions, falling):

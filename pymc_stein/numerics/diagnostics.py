@@ -8,9 +8,13 @@ import scipy.stats
 
 from pymc_stein.numerics.error_bars import autocorrelation_time, split
 
+RARE = 10
+"""Fewer occurrences than this say little about how often something happens."""
 _CELLS, _HEAVY_SHOULDER = 2_000_000, 0.75
 _HEAVY_SHAPE = 0.65
 """A variance needs a Pareto shape under 0.5. The margin allows for the noise in its estimate."""
+_OPEN_SHAPE = 0.15
+"""Weights with a lower Pareto shape have levelled off, as a flat run's do."""
 
 
 def plain_r_hat(series: np.ndarray) -> np.ndarray:
@@ -84,7 +88,19 @@ def heavy_tailed(values: np.ndarray, shoulders: bool = False) -> np.ndarray:
         levels = np.quantile(distance, [0.8, 0.94, 0.982])
         power = levels[0] > 0 and (levels[1:] / levels[:-1]).min() > 0.3**-_HEAVY_SHOULDER
         heavy[k] = (shoulders and power) or pareto_shape(distance) > _HEAVY_SHAPE
+        # A power tail does not return to its furthest value. A chain that stays there is one visit.
+        heavy[k] &= np.count_nonzero(np.diff(distance == distance.max(), prepend=False)) < 5
     return heavy
+
+
+def ends_abruptly(distance: np.ndarray) -> np.ndarray:
+    """Tell which columns' few largest values are too alike to come from a heavy power tail.
+
+    This is Hill's estimate from the top six. At a shape of 0.65 it is this low once in 30 times.
+    """
+    top = np.sort(distance, axis=0)[-7:]
+    with np.errstate(all="ignore"):
+        return np.log(top[1:] / top[0]).mean(axis=0) < 0.25
 
 
 def tail_power(values: np.ndarray, drift: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -154,6 +170,9 @@ class Overlap:
     """Kish's effective number of draws."""
     pareto_k: float
     poor: bool
+    """Whether a few draws carry the estimate."""
+    doubtful: bool
+    """Whether they carry the error bar, at least."""
 
 
 def overlap(weights: np.ndarray) -> Overlap:
@@ -161,4 +180,17 @@ def overlap(weights: np.ndarray) -> Overlap:
     weights = weights.ravel()
     size, shape = float(weights.sum() ** 2 / (weights @ weights)), pareto_shape(weights)
     few = size < min(25.0, weights.size / 2)
-    return Overlap(size, shape, few or (shape > 0.7 and size < min(weights.size / 10, 1000)))
+    poor = few or (shape > 0.7 and size < min(weights.size / 10, 1000))
+    return Overlap(size, shape, poor, poor or (shape > _OPEN_SHAPE and _outruns_draws(weights)))
+
+
+def _outruns_draws(weights: np.ndarray) -> bool:
+    """Tell whether the weights' variance comes from further out than the draws reach.
+
+    The largest weights cannot tell: the runs that look best are those that missed them. So this
+    goes by the shoulder. For log weights that rise by ``s`` for each normal sd, the variance
+    comes from ``2 s`` sd out, and about one more is needed to see most of it.
+    """
+    logs, scores = np.log(weights[weights > 0]), np.array([0.5, 2.0])
+    [slope] = np.diff(np.quantile(logs, scipy.special.ndtr(scores))) / np.diff(scores)
+    return bool(2 * slope + 0.95 > -scipy.special.ndtri(1 / logs.size))

@@ -43,3 +43,20 @@ class SortedColumns:
         return np.array(
             [np.average(self._sorted == row[:, None], 1, self._weights) for row in values]
         )
+
+
+def in_order(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Make each column rise, by moving the less precise of any two entries that cross.
+
+    Sorting would hand a precise entry's place, and so its error bar, to a rough one.
+    """
+    result = values.copy()
+    crossed = np.flatnonzero((np.diff(values, axis=0) < 0).any(axis=0))
+    low, high = (np.full((len(values), crossed.size), end) for end in (-np.inf, np.inf))
+    places, every = np.arange(len(values))[:, None], np.arange(crossed.size)
+    for row in np.argsort(errors[:, crossed], axis=0):
+        value = np.clip(values[row, crossed], low[row, every], high[row, every])
+        result[row, crossed] = value
+        low = np.where(places > row, np.fmax(low, value), low)
+        high = np.where(places < row, np.fmin(high, value), high)
+    return result

@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.ndimage
 import scipy.sparse
 
-from pymc_stein.numerics.stacking import RIDGE, STICKY, Stack, batch_sums
+from pymc_stein.numerics.stacking import REFINEMENTS, RIDGE, STICKY, Stack, batch_sums, unseen_ridge
 
 _SCREENED = 8
 _CELLS = 4_000_000
@@ -69,17 +69,20 @@ def fit(
     rows: Rows,
     levels: Sequence[int],
     screened: np.ndarray | None = None,
+    jumpy: np.ndarray | None = None,
 ) -> LinearFit:
     """Choose, for each target, the candidate with the least held-out error.
 
     The candidates are no control, the first ``k`` controls for each ``k`` in ``levels``, and the
-    few controls in the target's row of ``screened``.
+    few controls in the target's row of ``screened``. ``jumpy`` marks those of a discrete pair.
     """
     count = targets.shape[1]
+    jumpy = np.zeros(controls.shape[1], dtype=bool) if jumpy is None else jumpy
     size = max(levels, default=0)
     result = LinearFit(np.zeros((len(rows.folds), size, count)), [], np.ones(count))
     best = rows.loss(targets)
-    for coefficients, residuals, optimism in _nested(controls[:, :size], targets, rows, levels):
+    fits = _nested(controls[:, :size], targets, rows, levels, jumpy[:size])
+    for coefficients, residuals, optimism in fits:
         loss = rows.loss(residuals)
         better = loss < 0.97 * best
         best[better] = loss[better]
@@ -88,7 +91,7 @@ def fit(
         # The folds' errors are correlated, since each fold is in every other one's fit.
         result.inflation[better] = 1 + optimism[better] / 2
     if screened is not None:
-        coefficients, residuals = _sparse(controls, targets, rows, screened)
+        coefficients, residuals = _sparse(controls, targets, rows, screened, jumpy)
         better = rows.loss(residuals) < best
         result.dense[:, :, better], result.inflation[better] = 0.0, 1.0
         places = (screened.ravel(), np.repeat(np.arange(count), screened.shape[1]))
@@ -103,7 +106,7 @@ def fit(
 
 
 def _nested(
-    controls: np.ndarray, targets: np.ndarray, rows: Rows, levels: Sequence[int]
+    controls: np.ndarray, targets: np.ndarray, rows: Rows, levels: Sequence[int], jumpy: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield each level's coefficients, held-out residuals, and share of error due to the fit."""
     if not levels:
@@ -112,6 +115,8 @@ def _nested(
     norms = np.sqrt(np.einsum("nk,nk->k", design, design))
     norms[norms == 0] = 1.0
     design /= norms
+    largest = np.maximum(design.max(axis=0), -design.min(axis=0))
+    ridge = RIDGE + unseen_ridge(largest, rows.window) * np.append(False, jumpy)
     versions = [(design, targets, list(levels))]
     few = [k for k in levels if 5 * k * rows.window <= len(design)]
     if rows.window >= STICKY and few:
@@ -120,13 +125,15 @@ def _nested(
         x, y = (scipy.ndimage.uniform_filter1d(part, rows.window, axis=0) for part in both)
         versions.append((x, y, few))
     for x, y, sizes in versions:
-        factors = [_cholesky(gram) for gram in _without_each_fold(x, x, rows)]
+        factors = [_cholesky(gram, ridge) for gram in _without_each_fold(x, x, rows)]
         crosses = _without_each_fold(x, y, rows)
         squares = np.stack([np.einsum("nq,nq->q", y[part], y[part]) for part in rows.folds])
         systems = list(zip(factors, crosses, squares.sum(axis=0) - squares))
         for size in sizes:
             k = size + 1
-            solutions = np.stack([_solve(f[:k, :k], b[:k], total) for f, b, total in systems])
+            solutions = np.stack(
+                [_solve(f[:k, :k], b[:k], total, ridge[:k, None]) for f, b, total in systems]
+            )
             residuals = np.empty_like(targets)
             for part, solution in zip(rows.folds, solutions):
                 residuals[part] = targets[part] - design[part, 1:k] @ solution[1:]
@@ -144,23 +151,27 @@ def _without_each_fold(left: np.ndarray, right: np.ndarray, rows: Rows) -> list[
     return [np.subtract(whole, part, out=part) for part in parts]
 
 
-def _cholesky(gram: np.ndarray) -> np.ndarray:
-    gram[np.diag_indices_from(gram)] += RIDGE
+def _cholesky(gram: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    gram[np.diag_indices_from(gram)] += ridge[: len(gram)]
     return scipy.linalg.cholesky(gram, lower=True, overwrite_a=True, check_finite=False)
 
 
-def _solve(factor: np.ndarray, cross: np.ndarray, total: np.ndarray) -> np.ndarray:
-    """Solve with the ridge, and then undo its bias to first order, so an exact fit stays exact.
+def _solve(
+    factor: np.ndarray, cross: np.ndarray, total: np.ndarray, ridge: np.ndarray
+) -> np.ndarray:
+    """Solve with the ridge, and then undo most of its bias, so that an exact fit stays exact.
 
-    ``total`` is each target's sum of squares. The ridge adds at most ``RIDGE |solution|²`` to what
+    ``total`` is each target's sum of squares. The ridge adds at most ``ridge · solution²`` to what
     is left of that, so most targets need no second solve.
     """
     solve = partial(scipy.linalg.cho_solve, (np.asfortranarray(factor), True), check_finite=False)
     solution = solve(cross)
     left = total - np.einsum("kq,kq->q", solution, cross)
-    close = RIDGE * np.einsum("kq,kq->q", solution, solution) > 1e-6 * left
-    if close.any():
-        solution[:, close] += RIDGE * solve(solution[:, close])
+    close = np.einsum("kq,kq->q", solution, ridge * solution) > 1e-6 * left
+    step = solution[:, close]
+    for _ in range((REFINEMENTS if ridge.max() > RIDGE else 1) * bool(close.any())):
+        step = solve(ridge * step)
+        solution[:, close] += step
     return solution
 
 
@@ -177,7 +188,7 @@ def screen(anchors: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _sparse(
-    controls: np.ndarray, targets: np.ndarray, rows: Rows, screened: np.ndarray
+    controls: np.ndarray, targets: np.ndarray, rows: Rows, screened: np.ndarray, jumpy: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return coefficients of shape (fold, place in ``screened``, target), and the residuals."""
     count, width = screened.shape
@@ -186,7 +197,7 @@ def _sparse(
     for k in range(0, count, step):
         some = slice(k, k + step)
         own = [np.take(controls, column, axis=1) for column in screened[some].T]
-        stack = Stack(len(rows.folds), rows.window)
+        stack = Stack(len(rows.folds), rows.window, jumpy[screened[some]].any(axis=1))
         for fold, part in enumerate(rows.folds):
             stack.add(fold, targets[part, some], [c[part] for c in own], rows.weights[part])
         coefficients[:, :, some] = chosen = stack.choose([])

@@ -8,6 +8,18 @@ import numpy as np
 RIDGE = 1e-11
 STICKY = 8
 """From this window on, coefficients are also fitted to local sums."""
+REFINEMENTS = 2
+"""How often a solve is repeated on its own bias. Each time multiplies that by ridge / variance."""
+
+
+def unseen_ridge(largest: np.ndarray, window: int) -> np.ndarray:
+    """Return the sum of squares that one more excursion would add to a control of a discrete pair.
+
+    Two such controls can differ only at a state that no draw shows. Their difference is then that
+    state's small, smooth chance, whose mean is not zero without the rare jump that balances it,
+    and least squares would magnify it without limit. This stands in for the jump.
+    """
+    return largest**2 * window / 2
 
 
 def batch_sums(values: np.ndarray, size: int) -> np.ndarray:
@@ -31,10 +43,14 @@ def _gram(columns: list[np.ndarray]) -> np.ndarray:
 
 
 class Stack:
-    """The second moments, by fold, of targets and their controls, for rows and for local sums."""
+    """The second moments, by fold, of targets and their controls, for rows and for local sums.
 
-    def __init__(self, folds: int, window: int) -> None:
-        self.window = window
+    ``jumpy`` marks the targets whose controls come from a discrete pair.
+    """
+
+    def __init__(self, folds: int, window: int, jumpy: Any = False) -> None:
+        self.window, self._jumpy = window, jumpy
+        self._largest: Any = 0.0
         self._fine: list[Any] = [0.0] * folds
         self._coarse: list[Any] = [0.0] * folds
 
@@ -46,6 +62,10 @@ class Stack:
         with np.errstate(all="ignore"):
             self._fine[fold] += _gram(columns)
             self._coarse[fold] += _gram([batch_sums(column, self.window) for column in columns])
+        if np.any(self._jumpy):
+            tops = [0 * target[0], *(np.abs(control).max(axis=0) for control in controls)]
+            tops = np.nan_to_num(np.stack(np.broadcast_arrays(*tops), axis=-1), posinf=0.0)
+            self._largest = np.maximum(self._largest, tops * np.expand_dims(self._jumpy, -1))
 
     def choose(
         self, fixed: Sequence[tuple[np.ndarray, Any]], free: Any = True, plain: Any = True
@@ -62,9 +82,10 @@ class Stack:
         reference = _held_out(coarse, chosen)
         best = np.where(plain, reference, np.inf)
         candidates = [(np.moveaxis(part, 0, -1), allowed) for part, allowed in fixed]
-        candidates.append((_least_squares(fine), free))
+        ridge = unseen_ridge(self._largest, self.window)
+        candidates.append((_least_squares(fine, ridge), free))
         if self.window >= STICKY:
-            candidates.append((_least_squares(coarse), free))
+            candidates.append((_least_squares(coarse, ridge * self.window / 2), free))
         for coefficients, allowed in candidates:
             coefficients = np.broadcast_to(coefficients, chosen.shape)
             loss = np.maximum(_held_out(coarse, coefficients), 1e-14 * reference)
@@ -73,17 +94,22 @@ class Stack:
         return np.moveaxis(chosen, -1, 1)
 
 
-def _least_squares(grams: np.ndarray) -> np.ndarray:
+def _least_squares(grams: np.ndarray, ridge: np.ndarray) -> np.ndarray:
     total = grams.sum(axis=0)
     norms = np.sqrt(np.einsum("...kk->...k", total))[..., 1:, None]
     norms = np.where(norms > 1e-150, norms, 1.0)
+    repeats = REFINEMENTS if np.any(ridge) else 1
+    ridge = RIDGE + np.expand_dims(ridge, -1) / norms**2
     solutions = []
     for gram in grams:
         others = total - gram
         square = others[..., 1:, 1:] / norms / norms.swapaxes(-1, -2)
-        square += RIDGE * np.eye(square.shape[-1])
-        first = np.linalg.solve(square, others[..., 1:, :1] / norms)
-        solutions.append(((first + RIDGE * np.linalg.solve(square, first)) / norms)[..., 1:, 0])
+        square += ridge * np.eye(square.shape[-1])
+        solution = step = np.linalg.solve(square, others[..., 1:, :1] / norms)
+        for _ in range(repeats):
+            step = np.linalg.solve(square, ridge * step)
+            solution = solution + step
+        solutions.append((solution / norms)[..., 1:, 0])
     return np.stack(solutions)
 
 

@@ -8,12 +8,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from pymc import Model
 
-from pymc_stein.corrections.standardised import Frame
 from pymc_stein.corrections.attach import attach_pairs
 from pymc_stein.corrections.moments import langevin_pair
 from pymc_stein.corrections.problem import open_problem
-from pymc_stein.results.labels import labelled
+from pymc_stein.corrections.standardised import Frame
 from pymc_stein.plots.axes import MOST_NAMED, Size, colour, panel, rows
+from pymc_stein.results.labels import labelled
 
 _POINTS = 3000
 
@@ -57,7 +57,7 @@ def plot_pair(
     attach_pairs(problem, moves=moves)
     frame, values = Frame(problem, langevin_pair(problem), warped=False), problem.pilot.values
     if not frame.paired.any():
-        raise ValueError(" ".join(["No pair moves this statistic.", *problem.notes]))
+        raise ValueError(f"No pair moves this statistic. {problem.verdict().warning}".strip())
     fields = {"w": values, "d1": frame.d1 * frame.rate * frame.scale**2, "rate": frame.rate}
     fields |= {"centre": frame.centre, "scale": frame.scale}
     result: xr.Dataset = labelled(problem, fields, "_draw", np.arange(len(values)))

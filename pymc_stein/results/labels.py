@@ -8,12 +8,20 @@ import numpy as np
 import xarray as xr
 
 from pymc_stein.corrections.problem import Problem
+from pymc_stein.results.reasons import as_lines, by_row
 
 
 def labelled(
-    problem: Problem, fields: Mapping[str, np.ndarray], dim: str | None = None, labels: Any = None
+    problem: Problem,
+    fields: Mapping[str, np.ndarray],
+    dim: str | None = None,
+    labels: Any = None,
+    quantity: str | None = None,
 ) -> xr.Dataset:
-    """Return fields of shape (element,) or (label, element). Scalar ``labels`` add no dim."""
+    """Return fields of shape (element,) or (label, element). Scalar ``labels`` add no dim.
+
+    The gains are explained by the verdict on ``quantity``.
+    """
     [part] = problem.statistic.parts
     if dim in part.dims:
         raise ValueError(f"The result needs the dim {dim!r}, which the statistic has. Rename it.")
@@ -24,14 +32,19 @@ def labelled(
         else:
             variables[name] = ((*part.dims, str(dim)), values.T.reshape(*part.shape, -1))
     coords = {**part.coords, **({} if dim is None or labels is None else {dim: labels})}
-    return finished(problem, xr.Dataset(variables, coords, {"statistic": part.name}))
+    attrs = {"statistic": part.name}
+    if "gain" in fields:
+        reasons = problem.verdict(quantity).reasons
+        attrs["reasons"] = as_lines(by_row(row_labels(problem), fields["gain"], reasons))
+    return finished(problem, xr.Dataset(variables, coords, attrs))
 
 
 def finished(problem: Problem, result: xr.Dataset) -> xr.Dataset:
     """Give the problem's warning, and keep its text with the result."""
-    if problem.notes:
-        result.attrs["warning"] = " ".join(dict.fromkeys(problem.notes))
-    problem.report()
+    if warning := problem.report():
+        result.attrs["warning"] = warning
+    if not result.attrs.get("reasons"):
+        result.attrs.pop("reasons", None)
     return result
 
 
@@ -44,6 +57,12 @@ def vector(name: str, value: Any) -> np.ndarray:
     if result.ndim > 1 or not result.size or not np.isfinite(result).all():
         raise ValueError(f"{name} must be a finite number or a list of them, not {value!r}.")
     return result
+
+
+def row_labels(problem: Problem) -> list[str]:
+    """Return a label for each element of the statistic."""
+    parts = problem.statistic.parts
+    return [label for p in parts for label in element_labels(p.name, p.dims, p.shape, p.coords)]
 
 
 def element_labels(

@@ -21,16 +21,22 @@ _INCREASING = {
     "Sqrt": lambda x: np.sqrt(np.maximum(x, 0.0)),
     "Log": lambda x: np.log(np.maximum(x, 0.0)),
 }
-_SAME = {"DimShuffle", "Reshape", "SpecifyShape", "Alloc", "CheckParameterValue", "Assert", "Max"}
+_SAME = {"DimShuffle", "Reshape", "SpecifyShape", "Alloc", "CheckParameterValue", "Assert"}
+_SAME |= {"Max", "Min", "ViewOp"}
 _FIXED = {"Softmax": (0.0, 1.0), "Erfc": (0.0, 2.0), "Sqr": (0.0, np.inf), "Abs": (0.0, np.inf)}
+_FIXED |= {"Sin": (-1.0, 1.0), "Cos": (-1.0, 1.0), "Sign": (-1.0, 1.0)}
+_EXTREMES = {"Maximum": max, "ScalarMaximum": max, "Minimum": min, "ScalarMinimum": min}
 
 
 class Ranges:
-    """The lowest and the highest value that any element of a variable can have."""
+    """The lowest and the highest value that any element of a variable can have.
 
-    def __init__(self, evaluator: Evaluator) -> None:
+    ``known`` gives the bounds of some inputs.
+    """
+
+    def __init__(self, evaluator: Evaluator, known: dict[Variable, Range] | None = None) -> None:
         self._evaluator = evaluator
-        self._known: dict[Variable, Range] = {}
+        self._known: dict[Variable, Range] = dict(known or {})
 
     def of(self, var: Variable) -> Range:
         """Return a variable's bounds."""
@@ -64,6 +70,10 @@ class Ranges:
             return parts[0]
         if name in {"Switch", "Second"}:
             return min(part[0] for part in parts[1:]), max(part[1] for part in parts[1:])
+        if name in _EXTREMES:
+            return _EXTREMES[name](p[0] for p in parts), _EXTREMES[name](p[1] for p in parts)
+        if name == "Clip" and parts[1][1] <= parts[2][0]:
+            return parts[1][0], parts[2][1]
         if name in {"Sum", "CumOp"} and parts[0][0] >= 0:
             return 0.0, np.inf
         return _arithmetic(name, parts)

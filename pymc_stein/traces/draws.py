@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_stein.messages import listing
 from pymc_stein.traces.containers import SAMPLE_DIMS, by_chain, groups_of, matched
+from pymc_stein.traces.sampler_statistics import with_usual_names
 
 
 class Draws:
@@ -29,16 +30,28 @@ class Draws:
             raise ValueError("The trace has no draws.")
         stats = self.groups.get("sample_stats", xr.Dataset())
         try:
-            self.stats = matched(stats, self.posterior, "sample_stats")
+            stats = matched(stats, self.posterior, "sample_stats")
         except ValueError:
-            if "log_weight" in stats:
+            if any(str(name).endswith("log_weight") for name in stats):
                 raise
-            self.stats = xr.Dataset()
+            stats = xr.Dataset()
+        self.stats = with_usual_names(stats)
         self.log_weight = self.stat("log_weight")
         if self.log_weight is not None:
             check_log_weight(self.log_weight)
         elif "log_weight" in self.stats:
             raise ValueError("log_weight in sample_stats must hold one number for each draw.")
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether ``sample_flat`` made the trace."""
+        return "flat" in self.posterior.attrs
+
+    def of_chains(self, chains: Sequence[int]) -> "Draws":
+        """Return some of the chains."""
+        kept = {"posterior": self.posterior, "sample_stats": self.stats}
+        kept = {k: v.isel(chain=list(chains), missing_dims="ignore") for k, v in kept.items()}
+        return Draws(self.groups | kept)
 
     def stat(self, name: str) -> np.ndarray | None:
         """Return a sampler's statistic if it has one number for each draw."""
@@ -92,7 +105,8 @@ def align(
     elif any(dim in wanted and wanted[k] != dim for k, dim in enumerate(own)):
         raise ValueError(f"{values.name!r} has the dims {own} in the trace, {wanted} in the model.")
     for dim in own:
-        if dim in values.indexes:
+        # On a dim that the model does not know, labels are only names, even if they are numbers.
+        if dim in values.indexes and (dim in wanted or coords.get(dim) is not None):
             order = _order(values.indexes[dim], coords.get(dim), f"{dim!r} of {values.name!r}")
             values = values if order is None else values.isel({dim: order})
     return values

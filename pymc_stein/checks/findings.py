@@ -1,0 +1,72 @@
+"""What a check can find, and the one function that says what follows from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+Loss = Literal["nothing", "score", "pairs"]
+_NO_GAIN = "no control did better on held-out draws"
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """Something that is amiss, or that costs some rows their gain.
+
+    A *row* is one element of the statistic.
+    """
+
+    reason: str = ""
+    """A few words, shown beside each of its rows that has no gain."""
+    message: str = ""
+    """Whole sentences for the warning. Without them the finding gives none."""
+    rows: np.ndarray | bool = True
+    refuses: bool = True
+    """Whether its rows must be plain. If not, it only explains those that turn out so."""
+    quantity: str | None = None
+    """The one quantity that it is about, such as ``"variance"``. By default, all."""
+    drops: Loss = "nothing"
+    doubt: float = 0.0
+    """The least error that a corrected row may claim, in standard deviations of the row."""
+
+
+def unfit(reason: str, message: str = "") -> Finding:
+    """Return a finding after which no pair can be used."""
+    return Finding(reason, message and f"{message} These are the plain estimates.", drops="pairs")
+
+
+def remark(message: str) -> Finding:
+    """Return a finding that warns and changes no estimate."""
+    return Finding(message=message, refuses=False)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What may be done for one quantity."""
+
+    allowed: np.ndarray
+    """The rows that may get more than the plain estimate."""
+    reasons: np.ndarray
+    """For each row, what to say if it has no gain."""
+    dropped: frozenset[Loss]
+    doubt: float
+    warning: str
+
+
+def decide(findings: Sequence[Finding], size: int, quantity: str | None = None) -> Verdict:
+    """Weigh all findings. Their order matters only for which of a row's reasons is shown."""
+    allowed, reasons = np.ones(size, dtype=bool), np.full(size, _NO_GAIN, dtype=object)
+    relevant = [item for item in findings if item.reason and item.quantity in (None, quantity)]
+    # A refusal comes before a mere explanation, and an earlier finding before a later one.
+    for item in reversed(sorted(relevant, key=lambda item: not item.refuses)):
+        rows = np.broadcast_to(item.rows, size)
+        reasons[rows] = item.reason
+        allowed &= ~(rows & item.refuses)
+    return Verdict(
+        allowed,
+        reasons,
+        frozenset(item.drops for item in findings),
+        max((item.doubt for item in findings), default=0.0),
+        " ".join(dict.fromkeys(item.message for item in findings if item.message)),
+    )

@@ -1,0 +1,58 @@
+"""Plain and corrected estimates side by side, and the rule for falling back to the plain ones."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass
+class Estimates:
+    """The fields that every result has."""
+
+    estimate: np.ndarray
+    mcse: np.ndarray
+    naive: np.ndarray
+    naive_mcse: np.ndarray
+
+    def __getitem__(self, index: Any) -> "Estimates":
+        return Estimates(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def settled(self, usable: Any) -> "Estimates":
+        """Take the plain estimate where the other is unusable, or has the larger error."""
+        return self.where(usable & (self.mcse <= self.naive_mcse) & np.isfinite(self.estimate))
+
+    def where(self, keep: Any) -> "Estimates":
+        """Take the plain estimate outside ``keep``."""
+        estimate = np.where(keep, self.estimate, self.naive)
+        return Estimates(
+            estimate, np.where(keep, self.mcse, self.naive_mcse), self.naive, self.naive_mcse
+        )
+
+    @property
+    def gain(self) -> np.ndarray:
+        """How many times more draws the plain estimate would need."""
+        with np.errstate(all="ignore"):
+            same = (self.mcse == self.naive_mcse) | np.isnan(self.naive_mcse)
+            return np.where(same, 1.0, (self.naive_mcse / self.mcse) ** 2)
+
+    def as_fields(self) -> dict[str, np.ndarray]:
+        """Return the fields by name."""
+        return vars(self) | {"gain": self.gain}
+
+
+@dataclass
+class Candidate:
+    """Estimates that have yet to pass the last check. The other fields broadcast against them."""
+
+    estimates: Estimates
+    step: Any = 0.0
+    """How much one rare event adds to the series that was averaged."""
+    low: Any = -np.inf
+    high: Any = np.inf
+
+    def within_range(self) -> Estimates:
+        """Bring in the estimates that noise has taken just past an end of their range."""
+        found = self.estimates
+        inside = np.clip(found.estimate, self.low, self.high)
+        return replace(found, estimate=np.where(found.estimate == found.naive, found.naive, inside))
