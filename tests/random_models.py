@@ -14,8 +14,8 @@ import pymc_stein as ps
 from tests.benchmarks.laws import NormalMixture
 
 SITES = {2: 7, 3: 5, 4: 4, 5: 4}
-"""For each number of classes. All models with that many share one graph, and differ in its data."""
-SHAPE = (4, 1000)
+"""For each number of classes."""
+MODELS, SHAPE = 1200, (4, 1000)
 
 
 class Rows(NamedTuple):
@@ -44,41 +44,48 @@ def told(function, *args, **kwargs):
     return result, " ".join(str(w.message) for w in caught if w.category is ps.SteinWarning)
 
 
+def parameters(seed):
+    """Return one model's tables, and the generator for its draws."""
+    rng, k = np.random.default_rng(seed), 2 + seed % 4
+    n = SITES[k]
+    # A rare class has a chance from 1e-7, which no draw shows, to 1e-2, which many do.
+    rare = rng.random((n, k)) < rng.choice([0.0, 0.2, 0.5])
+    rare[np.arange(n), rng.integers(k, size=n)] = False
+    p = np.where(rare, 10 ** rng.uniform(-7, -2, (n, k)), rng.uniform(0.2, 1, (n, k)))
+    tie = [0 * np.eye(k), rng.uniform(0, 4) * np.eye(k), rng.normal(0, 2, (k, k))][rng.integers(3)]
+    effect = rng.normal(0, rng.choice([0.1, 0.5, 1.0]), (n, k))
+    return (p / p.sum(axis=1, keepdims=True), tie, effect, np.exp(rng.normal(0, 0.2, k))), rng
+
+
 @functools.cache
 def form(classes):
-    """A chain of labels, and a normal partner whose mean and sd they set."""
-    n = SITES[classes]
+    """A chain of labels, and a normal partner whose mean and sd they set.
+
+    Compiling takes longer than all the estimators do, so one graph holds every model with this
+    many classes. An angle, which no pair moves, picks one: a run keeps it within one sector.
+    """
+    n, seeds = SITES[classes], range(classes - 2, MODELS, 4)
+    tables = zip(*(parameters(seed)[0] for seed in seeds))
     with pm.Model() as model:
-        z = pm.Categorical("z", pm.Data("p", np.full((n, classes), 1 / classes)), shape=n)
-        pm.Potential("chain", pm.Data("tie", np.zeros((classes, classes)))[z[:-1], z[1:]].sum())
-        centre = pm.Data("effect", np.zeros((n, classes)))[np.arange(n), z].sum()
-        pm.Normal("x", centre, pm.Data("noise", np.ones(classes))[z[0]])
+        sector = ((pm.VonMises("angle", 0.0, 1.0) + 3) * len(seeds) / 6).astype("int64")
+        p, tie, effect, noise = (pt.constant(np.array(table))[sector] for table in tables)
+        z = pm.Categorical("z", p, shape=n)
+        pm.Potential("chain", tie[z[:-1], z[1:]].sum())
+        pm.Normal("x", effect[np.arange(n), z].sum(), noise[z[0]])
     model.total = pt.sum(z)
     return model
 
 
 class RandomModel:
-    def __init__(self, seed, classes=None):
-        self.rng = rng = np.random.default_rng(seed)
-        k = classes or 2 + seed % 4
-        n, self.model = SITES[k], form(k)
-        # A rare class has a chance from 1e-7, which no draw shows, to 1e-2, which many do.
-        rare = rng.random((n, k)) < rng.choice([0.0, 0.2, 0.5])
-        rare[np.arange(n), rng.integers(k, size=n)] = False
-        p = np.where(rare, 10 ** rng.uniform(-7, -2, (n, k)), rng.uniform(0.2, 1, (n, k)))
-        tie = [0 * np.eye(k), rng.uniform(0, 4) * np.eye(k), rng.normal(0, 2, (k, k))]
-        self.data = {
-            "p": p / p.sum(axis=1, keepdims=True),
-            "tie": tie[rng.integers(3)],
-            "effect": rng.normal(0, rng.choice([0.1, 0.5, 1.0]), (n, k)),
-            "noise": np.exp(rng.normal(0, 0.2, k)),
-        }
+    def __init__(self, seed):
+        (p, tie, effect, noise), self.rng = parameters(seed)
+        (n, k), self.seed = p.shape, seed
+        self.model = form(k)
         self.states = z = np.array(list(itertools.product(range(k), repeat=n)))
-        logs = np.log(p)[np.arange(n), z].sum(1) + self.data["tie"][z[:, :-1], z[:, 1:]].sum(1)
+        logs = np.log(p)[np.arange(n), z].sum(axis=1) + tie[z[:, :-1], z[:, 1:]].sum(axis=1)
         self.law = special.softmax(logs)
-        self.centre = self.data["effect"][np.arange(n), z].sum(axis=1)
-        self.noise = self.data["noise"][z[:, 0]]
-        self.holding = rng.choice([0.0, 0.0, 0.7])
+        self.centre, self.noise = effect[np.arange(n), z].sum(axis=1), noise[z[:, 0]]
+        self.holding = self.rng.choice([0.0, 0.0, 0.7])
 
     def draws(self):
         """Exact draws. In some models a chain keeps its draw at random, as a sticky one would."""
@@ -86,11 +93,11 @@ class RandomModel:
         x = self.rng.normal(self.centre[which], self.noise[which])
         fresh = np.where(self.rng.random(SHAPE) < self.holding, 0, np.arange(SHAPE[1]))
         kept = np.arange(SHAPE[0])[:, None], np.maximum.accumulate(fresh, axis=1)
-        return {"z": self.states[which[kept]], "x": x[kept]}
+        angle = (self.seed // 4 + self.rng.uniform(0.1, 0.9, SHAPE)) * 24 / MODELS - 3
+        return {"z": self.states[which[kept]], "x": x[kept], "angle": angle}
 
     def rows(self):
         """Run every estimator on one set of draws."""
-        pm.set_data(self.data, model=self.model)
         draws, total, given = self.draws(), self.model.total, {"model": self.model}
         x, sums = NormalMixture(self.law, self.centre, self.noise), self.states.sum(axis=1)
         w = stats.rv_discrete(values=(np.arange(sums.max() + 1), np.bincount(sums, self.law)))
@@ -116,7 +123,7 @@ class RandomModel:
             yield Rows(call.__name__, labels, *fields, truth, warning)
 
     def _summary(self, draws, x, ends):
-        table, warning = told(ps.summary, draws, model=self.model)
+        table, warning = told(ps.summary, draws, ["z", "x"], model=self.model)
         values = np.column_stack([draws["z"].reshape(draws["x"].size, -1), draws["x"].ravel()])
         mean = self.law @ self.states
         sd = np.sqrt(self.law @ (self.states - mean) ** 2)

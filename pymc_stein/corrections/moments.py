@@ -87,7 +87,7 @@ class _Moments:
         both = None if screened is None else np.concatenate([screened, screened])
         targets = powers.reshape(len(pilot), -1)
         return regression.fit(
-            controls, targets, problem.rows, self.design.levels, both, self.design.jumpy
+            controls, targets, problem.rows, self.design.levels, both, self.design.least_jumps
         )
 
     def _terms(self, sample: Sample, fold: int) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -64,11 +64,15 @@ class Design:
             )
 
     @property
-    def jumpy(self) -> np.ndarray:
-        """Which of the controls involve the sites."""
+    def least_jumps(self) -> np.ndarray:
+        """How far each control jumps when a site changes, at least. Zero if it has no site.
+
+        The draws cannot tell: a product of two sites that are never seen together stays smooth.
+        """
         kinds = [False, True, *(name in ("mixed", "pairs") for name in self._sets)]
         counts = [self._first + self._d, self._columns.size, *(self._counts[k] for k in self._sets)]
-        return np.repeat(np.array(kinds), np.array(counts))
+        share = 0.0 if self._flip is None else self._flip.share.max()
+        return share * np.repeat(np.array(kinds), np.array(counts))
 
     def _jump_part(self, sample: Sample) -> np.ndarray | None:
         return sample.jumps if self._jumps else None

@@ -158,7 +158,9 @@ def _solve(
             )
             problem.note([Finding("no pair moves it", told)])
     draw, destination, rate = map(np.concatenate, zip(*parts))
-    found = reconcile(under_model, draw, locate(keys, destination), rate)
+    flip = problem.reader.flip
+    sure = 0.0 if flip is None or problem.exact or not pair.moves_at_all else flip.sure_rate
+    found = reconcile(under_model, draw, locate(keys, destination), rate, sure, problem.repeats)
     if not pair.moves_at_all or not (problem.usable().all() or problem.exact):
         return visits.histogram, found, visits.histogram
     sizes = np.bincount(found.part[level])

@@ -12,6 +12,10 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 import scipy.special
 
+_LIGHT = 0.2
+"""A move that is accepted less often than this leads to a rarer state."""
+_PROBES, _MOST_HIDDEN = 32, 1e3
+
 
 @dataclass
 class LogLaw:
@@ -78,9 +82,18 @@ class Reconciled:
 
 
 def reconcile(
-    visits: Visits, draw: np.ndarray, destination: np.ndarray, rate: np.ndarray
+    visits: Visits,
+    draw: np.ndarray,
+    destination: np.ndarray,
+    rate: np.ndarray,
+    sure: float = 0.0,
+    repeats: float = 1.0,
 ) -> Reconciled:
-    """Solve for the levels' law. A move has a draw, a rate, and a new level (-1 if unseen)."""
+    """Solve for the levels' law. A move has a draw, a rate, and a new level (-1 if unseen).
+
+    ``sure`` is the rate of a flip that is certain to be accepted, and ``repeats`` the draws for
+    each independent one.
+    """
     count, share, level = visits.count, visits.share, visits.level
     leaving = np.bincount(level[draw], share[draw] * rate, count)
     escaping = np.bincount(level[draw], share[draw] * rate * (destination < 0), count)
@@ -108,6 +121,14 @@ def reconcile(
     back = np.minimum(np.searchsorted(keys, target * count + source), keys.size - 1)
     forth = np.flatnonzero((source < target) & (keys[back] == target * count + source))
     back, pairs = back[forth], np.arange(forth.size)
+    light = np.bincount(edge, (share[draw] * rate * (rate < _LIGHT * sure))[kept], keys.size)
+    hidden, log_mass = np.zeros(keys.size), visits.histogram.log
+    for out, home in ((forth, back), (back, forth)):
+        odds = np.exp(np.minimum(log_mass[target[out]] - log_mass[source[out]], 500.0))
+        hidden[out] = _hidden_flow(
+            chance[out], light[home] * odds, crowding[source[out]] * repeats, sure
+        )
+    variance += hidden**2
     precision = scipy.sparse.diags_array(1 / (variance[forth] + variance[back]))
     incidence = _signs(pairs, target[forth], source[forth], count)
     gather = incidence.T @ precision @ _signs(pairs, forth, back, keys.size)
@@ -132,7 +153,24 @@ def reconcile(
     # A level's few draws can all miss a part of it that behaves otherwise.
     missed = min(typical, 1.0) * lumps**3 + crowding**2 * np.minimum(30 * crowding, 1.0)
     doubt = unseen**2 + missed * (1 - np.exp(law.log)) ** 2
+    if hidden.any():  # Random signs carry each edge's doubt to the levels, in a few solves.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (keys.size, _PROBES))
+        probes = LogLaw(within.log, _solve(laplacian, part, gather @ (hidden[:, None] * signs)))
+        doubt += np.mean((probes - probes.totals(part)).influence ** 2, axis=1)
     return Reconciled(law, part, source, target, chance, leaving, doubt)
+
+
+def _hidden_flow(
+    chance: np.ndarray, arriving: np.ndarray, missed: np.ndarray, sure: float
+) -> np.ndarray:
+    """Return by what share of itself each transition's chance may be too low.
+
+    Across a bottleneck, most of the flow starts from rare states that are sure to move. The draws
+    can have ``missed`` that share of a level. But such states are entered by light moves from the
+    other side, so they carry no more than what is ``arriving`` by those.
+    """
+    unseen = np.minimum(missed * np.maximum(sure - chance, 0.0), arriving)
+    return np.minimum(unseen / chance, _MOST_HIDDEN)
 
 
 def _signs(

@@ -69,19 +69,20 @@ def fit(
     rows: Rows,
     levels: Sequence[int],
     screened: np.ndarray | None = None,
-    jumpy: np.ndarray | None = None,
+    jumps: np.ndarray | None = None,
 ) -> LinearFit:
     """Choose, for each target, the candidate with the least held-out error.
 
     The candidates are no control, the first ``k`` controls for each ``k`` in ``levels``, and the
-    few controls in the target's row of ``screened``. ``jumpy`` marks those of a discrete pair.
+    few controls in the target's row of ``screened``. ``jumps`` has the least size of a jump
+    for each control of a discrete pair, and zero for the others.
     """
     count = targets.shape[1]
-    jumpy = np.zeros(controls.shape[1], dtype=bool) if jumpy is None else jumpy
+    jumps = np.zeros(controls.shape[1]) if jumps is None else jumps
     size = max(levels, default=0)
     result = LinearFit(np.zeros((len(rows.folds), size, count)), [], np.ones(count))
     best = rows.loss(targets)
-    fits = _nested(controls[:, :size], targets, rows, levels, jumpy[:size])
+    fits = _nested(controls[:, :size], targets, rows, levels, jumps[:size])
     for coefficients, residuals, optimism in fits:
         loss = rows.loss(residuals)
         better = loss < 0.97 * best
@@ -91,7 +92,7 @@ def fit(
         # The folds' errors are correlated, since each fold is in every other one's fit.
         result.inflation[better] = 1 + optimism[better] / 2
     if screened is not None:
-        coefficients, residuals = _sparse(controls, targets, rows, screened, jumpy)
+        coefficients, residuals = _sparse(controls, targets, rows, screened, jumps)
         better = rows.loss(residuals) < best
         result.dense[:, :, better], result.inflation[better] = 0.0, 1.0
         places = (screened.ravel(), np.repeat(np.arange(count), screened.shape[1]))
@@ -106,7 +107,7 @@ def fit(
 
 
 def _nested(
-    controls: np.ndarray, targets: np.ndarray, rows: Rows, levels: Sequence[int], jumpy: np.ndarray
+    controls: np.ndarray, targets: np.ndarray, rows: Rows, levels: Sequence[int], jumps: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield each level's coefficients, held-out residuals, and share of error due to the fit."""
     if not levels:
@@ -115,8 +116,9 @@ def _nested(
     norms = np.sqrt(np.einsum("nk,nk->k", design, design))
     norms[norms == 0] = 1.0
     design /= norms
-    largest = np.maximum(design.max(axis=0), -design.min(axis=0))
-    ridge = RIDGE + unseen_ridge(largest, rows.window) * np.append(False, jumpy)
+    jumps = np.append(0.0, jumps) / norms
+    largest = np.maximum.reduce([design.max(axis=0), -design.min(axis=0), jumps]) * (jumps > 0)
+    ridge = RIDGE + unseen_ridge(largest, rows.window)
     versions = [(design, targets, list(levels))]
     few = [k for k in levels if 5 * k * rows.window <= len(design)]
     if rows.window >= STICKY and few:
@@ -188,7 +190,7 @@ def screen(anchors: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _sparse(
-    controls: np.ndarray, targets: np.ndarray, rows: Rows, screened: np.ndarray, jumpy: np.ndarray
+    controls: np.ndarray, targets: np.ndarray, rows: Rows, screened: np.ndarray, jumps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return coefficients of shape (fold, place in ``screened``, target), and the residuals."""
     count, width = screened.shape
@@ -197,7 +199,7 @@ def _sparse(
     for k in range(0, count, step):
         some = slice(k, k + step)
         own = [np.take(controls, column, axis=1) for column in screened[some].T]
-        stack = Stack(len(rows.folds), rows.window, jumpy[screened[some]].any(axis=1))
+        stack = Stack(len(rows.folds), rows.window, jumps[screened[some]].any(axis=1))
         for fold, part in enumerate(rows.folds):
             stack.add(fold, targets[part, some], [c[part] for c in own], rows.weights[part])
         coefficients[:, :, some] = chosen = stack.choose([])

@@ -94,6 +94,12 @@ class FlipPair:
             known = all(part.expression is not None for part in statistic.parts)
             self._parts = statistic.parts if known else []
 
+    @property
+    def sure_rate(self) -> float:
+        """The least chance of a move to a far likelier state. A count must also pick its step."""
+        choices = 2 * len(self._steps) if self.sites.windowed.any() else 1
+        return float(self.share.max()) / choices
+
     def _moves(self, part: Part) -> bool:
         if part.expression is None or not part.size:
             return False

@@ -150,11 +150,14 @@ class Reading:
         return constant & self.extent.fixed if constant.any() else constant
 
     @property
+    def repeats(self) -> float:
+        """About how many draws make one independent draw."""
+        return self.rows.window / 2 * self.stride if self.rows.window > 4 else 1.0
+
+    @property
     def effective_size(self) -> float:
         """A cautious count of the independent draws."""
-        size = self.draws.size if self.overlap is None else self.overlap.size
-        window = self.rows.window
-        return size / (window / 2 * self.stride if window > 4 else 1.0)
+        return (self.draws.size if self.overlap is None else self.overlap.size) / self.repeats
 
     @cached_property
     def stride(self) -> int:
