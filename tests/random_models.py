@@ -35,6 +35,12 @@ class Rows(NamedTuple):
             error = np.maximum(np.abs(self.estimate - self.truth) - 1e-12, 0.0)
             return np.where(error > 0, error / self.mcse, 0.0)
 
+    @property
+    def gain(self):
+        """The plain estimate's squared error over ours."""
+        naive, ours = ((part - self.truth) ** 2 + 1e-30 for part in (self.naive, self.estimate))
+        return naive / ours
+
 
 def told(function, *args, **kwargs):
     """Return a call's result, and the text of its SteinWarnings."""

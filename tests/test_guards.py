@@ -200,7 +200,7 @@ def test_tails_too_heavy_for_a_mean(check, rng, monkeypatch):
     draws = {"x": np.abs(rng.standard_cauchy(SHAPE))}
     check(draws, model, "too heavy")
     assert_covers(ps.quantile(draws, "x", 0.5, model=model), 1.0)
-    monkeypatch.setattr(moments, "check_tails", lambda *_: [])
+    monkeypatch.setattr(Problem, "note", lambda *_: None)
     assert np.isfinite(
         ps.control_variates(draws, "x", model=model)["mcse"]
     )  # The mean is infinite.

@@ -90,7 +90,7 @@ def test_parts_that_no_move_joins_keep_their_plain_totals(rng):
         x = pm.Bernoulli("x", 0.5, shape=4, initval=[0, 0, 0, 0])
         pm.Potential("gap", pt.switch(pt.eq(x.sum(), 2), -np.inf, 0.0))
     states = rng.integers(2, size=(4000, 4))
-    with pytest.warns(ps.SteinWarning, match="falls apart"):
+    with pytest.warns(ps.SteinWarning, match=r"falls apart.*Try moves=\('flip', 'swap'\)\.$"):
         result = ps.transition_matrix({"x": states[states.sum(1) != 2][None]}, x.sum(), model=model)
     assert result["estimate"][:2].sum() == pytest.approx(float(result["naive"][:2].sum()))
     assert result["estimate"][1] / result["estimate"][0] == pytest.approx(4)

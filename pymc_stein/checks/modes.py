@@ -10,6 +10,7 @@ from pymc_stein.checks.sampler import FEWEST_DRAWS
 from pymc_stein.checks.statistic import MOST_R_HAT
 from pymc_stein.numerics.diagnostics import plain_r_hat
 from pymc_stein.pairs.reading import Reading
+from pymc_stein.structure.sites import is_discrete
 
 _MOST_SITE_R_HAT = 1.5
 """Among thousands of sites, a few will have changed only once or twice."""
@@ -17,11 +18,21 @@ _MOST_MODES = 8
 
 
 def check_movement(reading: Reading) -> Iterator[Finding]:
-    """Find continuous variables that never move."""
+    """Find variables that never move, of the kinds whose other values cannot be searched."""
     position = reading.pilot.position
     if position is not None and (constant := (position == position[0]).all(axis=0)).any():
         told = f"The draws of {reading.coordinate_names(constant)} are constant."
         yield unfit("a continuous variable never moves", told)
+    if (target := reading.target) is None or (points := reading.pilot.points) is None:
+        return
+    for var, part in target.layout.slices.items():
+        joint = is_discrete(var) and var not in target.discrete and part.stop - part.start > 1
+        if joint and (points[:, part] == points[0, part]).all():
+            told = (
+                f"The draws of {target.model.values_to_rvs[var].name} never change, so every "
+                "result is conditional on its value. Its elements must move together."
+            )
+            yield unfit("a discrete variable is stuck", told)
 
 
 class Agreement:

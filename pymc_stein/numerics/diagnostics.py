@@ -87,9 +87,9 @@ def heavy_tailed(values: np.ndarray, shoulders: bool = False) -> np.ndarray:
         distance = np.abs(values[:, k] - np.median(values[:, k]))
         levels = np.quantile(distance, [0.8, 0.94, 0.982])
         power = levels[0] > 0 and (levels[1:] / levels[:-1]).min() > 0.3**-_HEAVY_SHOULDER
-        heavy[k] = (shoulders and power) or pareto_shape(distance) > _HEAVY_SHAPE
         # A power tail does not return to its furthest value. A chain that stays there is one visit.
-        heavy[k] &= np.count_nonzero(np.diff(distance == distance.max(), prepend=False)) < 5
+        returns = np.count_nonzero(np.diff(distance == distance.max(), prepend=False)) >= 5
+        heavy[k] = (shoulders and power) or (not returns and pareto_shape(distance) > _HEAVY_SHAPE)
     return heavy
 
 

@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.ndimage
 import scipy.sparse
 
-from pymc_stein.numerics.stacking import REFINEMENTS, RIDGE, STICKY, Stack, batch_sums, unseen_ridge
+from pymc_stein.numerics.stacking import RIDGE, STICKY, Stack, batch_sums, unbiased, unseen_ridge
 
 _SCREENED = 8
 _CELLS = 4_000_000
@@ -170,10 +170,8 @@ def _solve(
     solution = solve(cross)
     left = total - np.einsum("kq,kq->q", solution, cross)
     close = np.einsum("kq,kq->q", solution, ridge * solution) > 1e-6 * left
-    step = solution[:, close]
-    for _ in range((REFINEMENTS if ridge.max() > RIDGE else 1) * bool(close.any())):
-        step = solve(ridge * step)
-        solution[:, close] += step
+    if close.any():
+        solution[:, close] = unbiased(solution[:, close], solve, ridge)
     return solution
 
 

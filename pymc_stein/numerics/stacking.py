@@ -1,6 +1,7 @@
 """Cross-fitted regression of each target on a few controls of its own, from running sums."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,7 @@ import numpy as np
 RIDGE = 1e-11
 STICKY = 8
 """From this window on, coefficients are also fitted to local sums."""
-REFINEMENTS = 2
-"""How often a solve is repeated on its own bias. Each time multiplies that by ridge / variance."""
+_REFINEMENTS = (2, 8)
 
 
 def unseen_ridge(largest: np.ndarray, window: int) -> np.ndarray:
@@ -20,6 +20,25 @@ def unseen_ridge(largest: np.ndarray, window: int) -> np.ndarray:
     and least squares would magnify it without limit. This stands in for the jump.
     """
     return largest**2 * window / 2
+
+
+def unbiased(solution: np.ndarray, solve: Callable, ridge: np.ndarray) -> np.ndarray:
+    """Undo a ridge's bias by iteration, so that an exact fit stays exact. Controls are on axis -2.
+
+    Each step is the last one times ridge / variance. Along a direction that the ridge is there to
+    hold, steps do not shrink, so a target goes on past the first few only while its own do.
+    """
+    fewest, most = _REFINEMENTS if ridge.max() > RIDGE else (1, 1)
+    step = solution
+    for k in range(most):
+        size = np.abs(step).max(axis=-2, keepdims=True)
+        step = solve(ridge * step)
+        if k >= fewest:
+            step = step * (np.abs(step).max(axis=-2, keepdims=True) < size / 4)
+        solution = solution + step
+        if np.abs(step).max(initial=0.0) <= 1e-12 * np.abs(solution).max(initial=0.0):
+            break
+    return solution
 
 
 def batch_sums(values: np.ndarray, size: int) -> np.ndarray:
@@ -98,17 +117,14 @@ def _least_squares(grams: np.ndarray, ridge: np.ndarray) -> np.ndarray:
     total = grams.sum(axis=0)
     norms = np.sqrt(np.einsum("...kk->...k", total))[..., 1:, None]
     norms = np.where(norms > 1e-150, norms, 1.0)
-    repeats = REFINEMENTS if np.any(ridge) else 1
     ridge = RIDGE + np.expand_dims(ridge, -1) / norms**2
     solutions = []
     for gram in grams:
         others = total - gram
         square = others[..., 1:, 1:] / norms / norms.swapaxes(-1, -2)
         square += ridge * np.eye(square.shape[-1])
-        solution = step = np.linalg.solve(square, others[..., 1:, :1] / norms)
-        for _ in range(repeats):
-            step = np.linalg.solve(square, ridge * step)
-            solution = solution + step
+        solve = partial(np.linalg.solve, square)
+        solution = unbiased(solve(others[..., 1:, :1] / norms), solve, ridge)
         solutions.append((solution / norms)[..., 1:, 0])
     return np.stack(solutions)
 

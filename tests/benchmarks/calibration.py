@@ -1,7 +1,6 @@
 """How often 95% intervals cover, and how often a warning is given, over 100 runs of each model."""
 
 import itertools
-import warnings
 from collections import defaultdict
 
 import numpy as np
@@ -11,13 +10,14 @@ from scipy import stats
 
 import pymc_stein as ps
 from pymc_stein.samplers.sample_flat import _run, _seed
-from tests import models
+from tests import models, solved
 from tests.benchmarks.laws import NormalMixture, nuts, school_laws
 from tests.benchmarks.report import table
 from tests.exact import run_step
+from tests.random_models import RandomModel, Rows, told
 from tests.test_transition_matrix import STATES
 
-RUNS = 100
+RUNS, RANDOM_MODELS = 100, 300
 ESTIMATORS = [
     "average",
     "control_variates",
@@ -152,16 +152,45 @@ def cases():
         [(model.energy, stats.rv_discrete(values=(w, weights / weights.sum())))],
     )
     yield "mixed variables", True, *mixed()
+    yield from discrete_cases()
+    for shift in (1.0, 1.5, 2.0):
+        yield f"weights that shift a normal by {shift:g} sd", shift == 1, *shifted(shift)
+
+
+def discrete_cases():
+    case = solved.ThreeClasses()
+    # The least sure label, and the least sure of those with a class that few runs show.
+    doubt = 1 - case.classes.max(axis=1)
+    chosen = dict.fromkeys([doubt.argmax(), (doubt * (case.classes.min(axis=1) < 1e-4)).argmax()])
+    labels = [(case.model["z"][k], solved.law_of(range(3), case.classes[k])) for k in chosen]
+    yield "three-class mixture", True, case.model, case.draws, [("s", case.scale), *labels]
+    case = solved.HiddenMarkov()
+    x, draw = case.model["x"], stepped(ps.SingleSiteFlip(model=case.model), (10,))
+    parts = [(x[3], case.states[:, 3]), (x.sum(), case.states.sum(axis=1))]
+    parts = [(statistic, solved.law_of(values, case.law)) for statistic, values in parts]
+    yield "hidden Markov", True, case.model, draw, parts
+    case = solved.CaptureRecapture()
+    yield "capture-recapture", True, case.model, case.draws, [("n", case.size), ("p", case.chance)]
+
+
+def shifted(shift):
+    model = one(pm.Normal, shift, 1.0)
+
+    def draw(seed):
+        x = np.random.default_rng(seed).normal(size=(4, 1000))
+        return {"posterior": {"x": x}, "sample_stats": {"log_weight": shift * x}}
+
+    return model, draw, [("x", stats.norm(shift))]
 
 
 def intervals(name, trace, model, statistic, law):
-    """Return estimates, error bars and exact values."""
+    """Return labels, estimates, error bars and exact values."""
     given, discrete = {"model": model, "progressbar": False}, hasattr(law, "pmf")
     points = law.ppf([0.02, 0.3, 0.9])
     if name == "summary":
         row = ps.summary(trace, [statistic], **given).iloc[0]
         truth = [law.mean(), law.std(), *law.ppf([0.055, 0.945])]
-        return row.iloc[:4].values, row.iloc[4:8].values, np.array(truth)
+        return list(row.index[:4]), row.iloc[:4].values, row.iloc[4:8].values, np.array(truth)
     if name == "transition_matrix":
         edges = np.linspace(*law.ppf([0.02, 0.98]), 9)
         result = ps.transition_matrix(trace, statistic, bins=None if discrete else edges, **given)
@@ -171,36 +200,66 @@ def intervals(name, trace, model, statistic, law):
         result, truth = ps.stein_error(trace, statistic, at=points, **given), law.cdf(points)
     elif name == "pearson_density":
         if discrete:
-            return [np.empty(0)] * 3
+            return [np.empty(0)] * 4
         result, truth = ps.pearson_density(trace, statistic, at=points, **given), law.pdf(points)
     else:
         result, truth = getattr(ps, name)(trace, statistic, **given), law.mean()
-    return np.ravel(result["estimate"]), np.ravel(result["mcse"]), np.ravel(truth)
+    labels = result["level"].values if "level" in result else range(np.size(truth))
+    return list(labels), np.ravel(result["estimate"]), np.ravel(result["mcse"]), np.ravel(truth)
+
+
+def distances(model, draw, parts, runs):
+    """Return each row's z in the calls that gave no warning, and the share of runs that warned."""
+    found, warned = defaultdict(list), set()
+    for run, trace in enumerate(map(draw, range(runs))):
+        for name, (k, (statistic, law)) in itertools.product(ESTIMATORS, enumerate(parts)):
+            result, warning = told(intervals, name, trace, model, statistic, law)
+            if warning:
+                warned.add(run)
+                continue
+            labels, estimate, mcse, truth = result
+            for label, z in zip(labels, Rows(name, labels, estimate, mcse, None, truth, "").z):
+                found[name, k, label].append(z)
+    return found, len(warned) / runs
+
+
+def covered(z):
+    return f"{np.mean(np.array(z) <= 1.96):.0%}" if len(z) >= 20 else "–"
 
 
 def calibration(only=slice(None), runs=RUNS):
     def rows():
-        for title, healthy, model, draw, parts in itertools.islice(
-            cases(), only.start, only.stop, only.step
-        ):
-            covered, warned = defaultdict(list), 0
-            for trace in map(draw, range(runs)):
-                told = False
-                for name in ESTIMATORS:
-                    for statistic, law in parts:
-                        with warnings.catch_warnings(record=True) as caught:
-                            warnings.simplefilter("always")
-                            estimate, mcse, truth = intervals(name, trace, model, statistic, law)
-                        if any(item.category is ps.SteinWarning for item in caught):
-                            told = True
-                        else:
-                            covered[name] += list(np.abs(estimate - truth) <= 1.96 * mcse + 1e-12)
-                warned += told
-            every = [hit for hits in covered.values() for hit in hits]
-            shares = [
-                f"{np.mean(hits):.0%}" if len(hits) >= 20 else "–"
-                for hits in [*map(covered.__getitem__, ESTIMATORS), every]
+        for title, healthy, *case in itertools.islice(cases(), only.start, only.stop, only.step):
+            found, warned = distances(*case, runs)
+            each = [
+                [z for key in found if key[0] == name for z in found[key]] for name in ESTIMATORS
             ]
-            yield title + " (hard)" * (not healthy), *shares, f"{warned / runs:.0%}"
+            every = [z for own in each for z in own]
+            # A level that few runs visit is in the result only when it was visited too often.
+            usual = [np.array(own) for own in found.values() if len(own) >= 0.9 * runs]
+            worst = min(usual, key=lambda z: (z <= 1.96).mean(), default=[])
+            yield (
+                title + " (hard)" * (not healthy),
+                *map(covered, [*each, every, worst]),
+                f"{max(every):.1f}" if every else "–",
+                f"{warned:.0%}",
+            )
 
-    return table(["model", *(f"`{name}`" for name in ESTIMATORS), "all", "runs warned"], rows())
+    names = [f"`{name}`" for name in ESTIMATORS]
+    return table(["model", *names, "all", "worst row", "largest z", "runs warned"], rows())
+
+
+def random_models(count=RANDOM_MODELS):
+    calls = [rows for seed in range(count) for rows in RandomModel(seed).rows()]
+
+    def rows():
+        for name in [*dict.fromkeys(call.estimator for call in calls), "all"]:
+            own = [call for call in calls if name in (call.estimator, "all")]
+            quiet = [call for call in own if not call.warning]
+            z, gain = (np.concatenate([getattr(c, k) for c in quiet]) for k in ("z", "gain"))
+            shares = f"{(z <= 1.96).mean():.1%}", f"{1 - len(quiet) / len(own):.1%}"
+            yield name, z.size, shares[0], f"{z.max():.1f}", np.median(gain), shares[1]
+
+    return table(
+        ["estimator", "rows", "covered", "largest z", "median gain", "calls warned"], rows()
+    )

@@ -31,6 +31,11 @@ class NormalMixture:
         )
 
 
+class BetaMixture(NormalMixture):
+    def __init__(self, weights, a, b):
+        self.weights, self.parts = np.asarray(weights) / np.sum(weights), stats.beta(a, b)
+
+
 class LogGrid:
     """A positive variable, from the weights of an even grid in its log."""
 

@@ -1,0 +1,158 @@
+"""States that no draw shows: rare classes, stuck variables, and chains in mirror modes."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pymc_stein as ps
+from pymc_stein.checks import plausibility
+from pymc_stein.corrections import attach
+from pymc_stein.corrections.problem import Problem
+from pymc_stein.numerics import ratios, regression, stacking
+from tests import solved
+from tests.exact import assert_covers, assert_plain
+from tests.random_models import RandomModel, told
+
+SHAPE = (4, 500)
+
+
+@pytest.fixture(scope="module")
+def mixture():
+    return solved.ThreeClasses()
+
+
+def summary_of(mixture, seed):
+    """Return the table, its warning, and each mean's distance from the truth in mcse."""
+    table, warning = told(ps.summary, mixture.draws(seed), model=mixture.model)
+    exact = np.append(mixture.scale.mean(), mixture.classes @ np.arange(3))
+    return table, warning, np.abs(table["mean"] - exact) / table["mcse_mean"]
+
+
+def test_a_class_that_no_draw_shows(mixture):
+    table, warning, z = summary_of(mixture, 0)
+    assert not warning and z.max() < 4.5 and table["gain_mean"].median() > 30
+
+
+def without_ridge(patch, module):
+    patch.setattr(module, "unseen_ridge", lambda largest, window: 0 * largest)
+
+
+@pytest.mark.parametrize("controls", [regression, stacking], ids=["shared", "own"])
+def test_the_last_check_alone_catches_a_magnified_class(mixture, controls, monkeypatch):
+    without_ridge(monkeypatch, controls)
+    monkeypatch.setattr(attach, "Unseen", lambda *_: None)
+    table, warning, z = summary_of(mixture, 0)
+    assert "correction for" in warning and z.max() < 4.5
+    assert "its correction" in " ".join(table.attrs["reasons"]["gain_mean"].values())
+    monkeypatch.setattr(plausibility, "MOST_ERRORS", np.inf)
+    assert summary_of(mixture, 0)[2].max() > 20
+
+
+def check_property(seeds):
+    calls = [rows for seed in seeds for rows in RandomModel(seed).rows() if not rows.warning]
+    z, gain = (np.concatenate([getattr(rows, k) for rows in calls]) for k in ("z", "gain"))
+    assert z.max() < 6, "a row is confidently wrong"
+    # Rows of one run err together, so they count as half as many.
+    assert (z < 1.96).mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / (z.size / 2)), "too few cover"
+    assert len(calls) > 9 * len(seeds) and np.median(gain) > 3, "too little is gained"
+
+
+def test_every_estimator_on_random_models():
+    """These have four classes, and so share one graph. The benchmark has two to five."""
+    check_property(range(2, 26, 4))
+
+
+@pytest.mark.parametrize("fault", ["no ridge", "no hidden flow", "all plain"])
+def test_the_property_fails_for_a_broken_estimator(fault, monkeypatch):
+    monkeypatch.setattr(plausibility, "MOST_ERRORS", np.inf)
+    if fault == "no ridge":
+        without_ridge(monkeypatch, regression)
+    elif fault == "no hidden flow":
+        monkeypatch.setattr(ratios, "_MOST_HIDDEN", 0.0)
+    else:
+        monkeypatch.setattr(Problem, "has_pairs", False)
+    with pytest.raises(AssertionError, match="too little" if fault == "all plain" else "wrong"):
+        check_property([58 if fault == "no hidden flow" else 6])
+
+
+@pytest.fixture(scope="module")
+def switch():
+    """Two switches each move a size by a gap. With a wide gap, no flip crosses it."""
+    with pm.Model() as model:
+        kind = pm.Bernoulli("kind", pm.Data("p", [0.5, 0.5]))
+        pm.Normal("size", pm.Data("gap", [1.0, 1.0]) * kind, 0.2)
+        pm.StudentT("other", 9.0)
+    return model
+
+
+def switch_draws(rng, switch, p, gap, kind):
+    pm.set_data({"p": p, "gap": gap}, model=switch)
+    kind = np.broadcast_to(kind, (*SHAPE, 2))
+    return {"kind": kind, "size": rng.normal(kind * gap, 0.2), "other": rng.standard_t(9, SHAPE)}
+
+
+@pytest.mark.parametrize("first_moves", [False, True])
+def test_a_site_that_never_moves_hides_a_mode(switch, first_moves, rng, monkeypatch):
+    kind = (rng.random((*SHAPE, 2)) < [0.5 * first_moves, 0.0]).astype(int)
+    draws = switch_draws(rng, switch, [0.5, 0.3], [0.1, 4.0], kind)
+    with pytest.warns(ps.SteinWarning, match="draws of kind never.*ParallelTempering"):
+        result = ps.control_variates(draws, "size", model=switch)
+    assert_plain(result)
+    assert result.attrs["reasons"].splitlines()[1] == "size[1]: a discrete variable is stuck"
+    if first_moves:
+        monkeypatch.setattr(attach, "check_unvisited", lambda *_: [])
+        assert ps.control_variates(draws, "size", model=switch)["mcse"][1] < 1e-3  # It is 1.2 off.
+
+
+def test_chains_in_different_modes_gain_where_they_agree(switch, rng):
+    kind = (rng.random((*SHAPE, 2)) < 0.5).astype(int)
+    kind[..., 1] = np.array([0, 1, 1, 0])[:, None]
+    draws = switch_draws(rng, switch, [0.5, 0.3], [0.1, 4.0], kind)
+    with pytest.warns(ps.SteinWarning, match="different modes"):
+        table = ps.summary(draws, model=switch)
+    assert (table.loc[["other", "size[0]", "kind[0]"], "gain_mean"] > 20).all()
+    assert_covers(table.loc[["other", "size[0]", "kind[0]"]], [0, 0.05, 0.5], "mean", "mcse_mean")
+    assert_covers(table.loc["other"], stats.t(9).ppf(0.945), "eti_ub", "mcse_ub")
+    reason = "the chains disagree about it"
+    assert table.attrs["reasons"]["gain_mean"] == {"kind[1]": reason, "size[1]": reason}
+    for call, options, exact in [
+        (ps.stein_error, {"at": 1.0}, stats.t(9).cdf(1.0)),
+        (ps.stein_error, {"h": np.tanh}, 0.0),
+        (ps.pearson_density, {"at": [0.0]}, stats.t(9).pdf(0.0)),
+        (ps.transition_matrix, {"bins": [-np.inf, 0.0, np.inf]}, 0.5),
+    ]:
+        result, warning = told(call, draws, "other", model=switch, **options)
+        assert_covers(result, exact)
+        assert "different modes" in warning and (result["gain"] > 1).all()
+    # The plain estimates cannot tell these modes apart, and the corrected ones can.
+    near = switch["other"] + 0.02 * switch["kind"][1]
+    result, _ = told(ps.control_variates, draws, near, model=switch)
+    assert_covers(result, 0.02 * 0.3)
+
+
+def test_sure_sites_cost_nothing(switch, rng):
+    draws = switch_draws(rng, switch, [1e-9, 1 - 1e-9], [0.1, 4.0], [0, 1])
+    result = ps.control_variates(draws, "size", model=switch)
+    assert_covers(result, [1e-10, 4 - 4e-9])
+    assert (result["gain"] > 1e4).all()
+
+
+def test_a_multinomial_that_never_moves(rng):
+    with pm.Model() as model:
+        pm.Normal("x", pm.Multinomial("k", 3, [0.5, 0.5])[0])
+    draws = {"k": np.broadcast_to([1, 2], (*SHAPE, 2)), "x": rng.normal(1.0, 1.0, SHAPE)}
+    with pytest.warns(ps.SteinWarning, match="draws of k never change"):
+        assert_plain(ps.control_variates(draws, "x", model=model))
+
+
+def test_a_wide_count_crosses_gaps(rng):
+    levels = np.arange(200)
+    logs = -0.5 * ((levels - 100) / 25) ** 2 - 50.0 * (levels % 7 > 1)
+    with pm.Model() as model:
+        pm.Potential("law", pt.constant(logs)[pm.DiscreteUniform("n", 0, 199)])
+    draws = {"n": rng.choice(levels, SHAPE, p=special.softmax(logs))}
+    result = ps.transition_matrix(draws, "n", model=model)
+    assert_covers(result, special.softmax(logs)[result["level"]])
+    assert (result["part"] == 0).all() and result["gain"].median() > 10
