@@ -7,7 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special, stats
 
+import pymc_stein as ps
 from tests.benchmarks.laws import BetaMixture, LogGrid
+from tests.random_models import told
 
 SHAPE = (4, 1000)
 
@@ -18,7 +20,7 @@ def law_of(values, chances):
 
 
 class ThreeClasses:
-    """24 points, with known centres and an unknown scale. The outer ones never take the far class."""
+    """24 points, with known centres and an unknown scale. Outer ones never take the far class."""
 
     def __init__(self):
         centres = np.array([-2.5, 0.0, 2.5])
@@ -41,6 +43,12 @@ class ThreeClasses:
         s = np.exp(np.interp(rng.random(SHAPE), self.scale.cdf(np.exp(logs)), logs))
         totals = self._likelihood(s).cumsum(axis=-1)
         return {"s": s, "z": (rng.random((*SHAPE, 24, 1)) * totals[..., -1:] > totals).sum(axis=-1)}
+
+    def summary(self, seed):
+        """Return a run's table, its warning, and each mean's distance from the truth in mcse."""
+        table, warning = told(ps.summary, self.draws(seed), model=self.model)
+        exact = np.append(self.scale.mean(), self.classes @ np.arange(3))
+        return table, warning, np.abs(table["mean"] - exact) / table["mcse_mean"]
 
 
 class HiddenMarkov:

@@ -66,7 +66,7 @@ def test_the_last_check_guards_every_estimator(normal, rng, monkeypatch):
         result, warning = told(call, wrong, "x", model=normal, **options)
         assert_plain(result)
         # A quantile is sought only near the plain one, so this far off it is not corrected at all.
-        assert call is ps.quantile or "many times the plain estimate's error" in warning
+        assert call is ps.quantile or "many standard errors" in warning
         with monkeypatch.context() as patch:
             patch.setattr(conclusion, "check_correction", lambda *_: [])
             unchecked = call(wrong, "x", model=normal, **options)

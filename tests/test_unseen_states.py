@@ -10,8 +10,10 @@ import pymc_stein as ps
 from pymc_stein.checks import plausibility
 from pymc_stein.corrections import attach
 from pymc_stein.corrections.problem import Problem
-from pymc_stein.numerics import ratios, regression, stacking
+from pymc_stein.corrections.shared_controls import Design
+from pymc_stein.numerics import ratios
 from tests import solved
+from tests.benchmarks.calibration import put_back
 from tests.exact import assert_covers, assert_plain
 from tests.random_models import RandomModel, told
 
@@ -23,31 +25,20 @@ def mixture():
     return solved.ThreeClasses()
 
 
-def summary_of(mixture, seed):
-    """Return the table, its warning, and each mean's distance from the truth in mcse."""
-    table, warning = told(ps.summary, mixture.draws(seed), model=mixture.model)
-    exact = np.append(mixture.scale.mean(), mixture.classes @ np.arange(3))
-    return table, warning, np.abs(table["mean"] - exact) / table["mcse_mean"]
-
-
 def test_a_class_that_no_draw_shows(mixture):
-    table, warning, z = summary_of(mixture, 0)
-    assert not warning and z.max() < 4.5 and table["gain_mean"].median() > 30
+    table, warning, z = mixture.summary(0)
+    assert not warning and z.max() < 4.5 and table["gain_mean"].median() > 300
 
 
-def without_ridge(patch, module):
-    patch.setattr(module, "unseen_ridge", lambda largest, window: 0 * largest)
-
-
-@pytest.mark.parametrize("controls", [regression, stacking], ids=["shared", "own"])
-def test_the_last_check_alone_catches_a_magnified_class(mixture, controls, monkeypatch):
-    without_ridge(monkeypatch, controls)
-    monkeypatch.setattr(attach, "Unseen", lambda *_: None)
-    table, warning, z = summary_of(mixture, 0)
-    assert "correction for" in warning and z.max() < 4.5
-    assert "its correction" in " ".join(table.attrs["reasons"]["gain_mean"].values())
-    monkeypatch.setattr(plausibility, "MOST_ERRORS", np.inf)
-    assert summary_of(mixture, 0)[2].max() > 20
+@pytest.mark.parametrize("cause", ["shared", "shared and own"])
+def test_the_last_check_alone_catches_a_magnified_class(mixture, cause):
+    with put_back(cause, last_check=False):
+        wrong = [seed for seed in range(3) if mixture.summary(seed)[2].max() > 100]
+    with put_back(cause):
+        for table, warning, z in map(mixture.summary, wrong):
+            assert "correction to the mean" in warning and z.max() < 4.5
+            assert "its correction is too large" in table.attrs["reasons"]["gain_mean"].values()
+    assert wrong
 
 
 def check_property(seeds):
@@ -64,11 +55,13 @@ def test_every_estimator_on_random_models():
     check_property(range(2, 26, 4))
 
 
-@pytest.mark.parametrize("fault", ["no ridge", "no hidden flow", "all plain"])
+@pytest.mark.parametrize("fault", ["only seen jumps", "no hidden flow", "all plain"])
 def test_the_property_fails_for_a_broken_estimator(fault, monkeypatch):
     monkeypatch.setattr(plausibility, "MOST_ERRORS", np.inf)
-    if fault == "no ridge":
-        without_ridge(monkeypatch, regression)
+    jumps = Design.least_jumps
+    if fault == "only seen jumps":
+        seen_only = property(lambda design: 1e-12 * jumps.fget(design))
+        monkeypatch.setattr(Design, "least_jumps", seen_only)
     elif fault == "no hidden flow":
         monkeypatch.setattr(ratios, "_MOST_HIDDEN", 0.0)
     else:
@@ -117,11 +110,12 @@ def test_chains_in_different_modes_gain_where_they_agree(switch, rng):
     assert_covers(table.loc["other"], stats.t(9).ppf(0.945), "eti_ub", "mcse_ub")
     reason = "the chains disagree about it"
     assert table.attrs["reasons"]["gain_mean"] == {"kind[1]": reason, "size[1]": reason}
+    edges = [-np.inf, -1.0, 0.0, 1.0, np.inf]
     for call, options, exact in [
         (ps.stein_error, {"at": 1.0}, stats.t(9).cdf(1.0)),
         (ps.stein_error, {"h": np.tanh}, 0.0),
         (ps.pearson_density, {"at": [0.0]}, stats.t(9).pdf(0.0)),
-        (ps.transition_matrix, {"bins": [-np.inf, 0.0, np.inf]}, 0.5),
+        (ps.transition_matrix, {"bins": edges}, np.diff(stats.t(9).cdf(edges))),
     ]:
         result, warning = told(call, draws, "other", model=switch, **options)
         assert_covers(result, exact)

@@ -85,6 +85,6 @@ def disagreement(about: str, modes: int, separately: bool) -> Finding:
         )
     message = (
         f"{told}: they sit in different modes, such as mirror images of some labels. Only what is "
-        f"the same in all {modes} is corrected. ParallelTempering can weigh modes."
+        "the same in every mode is corrected. ParallelTempering can weigh modes."
     )
     return Finding(message=message, refuses=False, drops="pairs" if separately else "nothing")

@@ -1,7 +1,8 @@
 """The last check, on a finished correction. It needs no idea of what went wrong.
 
 The corrected estimate and the plain one have the same target, so they differ by noise of about
-the plain error (Hausman 1978). A bias smaller than that passes, so this replaces no other check.
+the plain error (Hausman 1978). A site's conditional mean has no fitted part either, and a far
+smaller error, so sites are held to that too. A smaller bias passes, so this replaces no check.
 """
 
 from collections.abc import Iterator
@@ -27,11 +28,15 @@ def check_correction(reading: Reading, found: Candidate, quantity: str) -> Itera
         rounding = 1e-9 * np.abs(estimates.naive)
         moved = np.abs(estimates.estimate - estimates.naive)
         moved = moved / (estimates.naive_mcse + unlucky + rounding) / MOST_ERRORS
+        if found.unfitted is not None:
+            other, error = found.unfitted
+            apart = np.abs(estimates.estimate - other) / (error + estimates.mcse + rounding)
+            moved = np.fmax(moved, apart * (estimates.estimate != estimates.naive) / MOST_ERRORS)
         outside = np.maximum(found.low - estimates.estimate, estimates.estimate - found.high)
         outside = np.where(estimates.estimate == estimates.naive, 0.0, outside)
         outside = outside / (estimates.mcse + rounding) / MOST_ERRORS
     for excess, reason, what in [
-        (moved, "its correction is too large", "is many times the plain estimate's error"),
+        (moved, "its correction is too large", "is many standard errors large"),
         (outside, "its correction leaves its range", "leads outside its range"),
     ]:
         worst = np.nan_to_num(excess).reshape(-1, excess.shape[-1]).max(axis=0)
@@ -39,7 +44,7 @@ def check_correction(reading: Reading, found: Candidate, quantity: str) -> Itera
         if rows.any():
             gross = worst.max() > _GROSS
             message = (
-                f"The {quantity}'s correction for {reading.statistic.names(rows)} {what}, so "
+                f"The correction to the {quantity} for {reading.statistic.names(rows)} {what}, so "
                 "either a control is invalid or the chains have not mixed. "
                 f"{'All of these' if gross else 'Those'} are plain estimates."
             )

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from pymc_stein.checks.controls import some
 from pymc_stein.checks.statistic import check_tails, heavy_rows, without_bounded
 from pymc_stein.corrections.problem import Problem
 from pymc_stein.corrections.shared_controls import Design
 from pymc_stein.corrections.tallies import tally, widen_rare
 from pymc_stein.numerics import regression
 from pymc_stein.numerics.diagnostics import RARE, departures, tail_power
+from pymc_stein.numerics.error_bars import standard_error
 from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.numerics.stacking import Stack, combine
 from pymc_stein.pairs.langevin import LangevinPair
@@ -165,6 +167,19 @@ def _tail_powers(problem: Problem, langevin: LangevinPair | None) -> np.ndarray:
     return tail_power(pilot.values, *(np.concatenate(part) for part in zip(*runs)))
 
 
+def _conditional_means(problem: Problem, step: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return some sites' mean conditional expectations, and their errors. The rest are NaN."""
+    pilot, flip = problem.pilot, problem.reader.flip
+    if flip is None or pilot.moves is None or problem.overlap is not None:
+        return None
+    sites = some(np.flatnonzero(flip.own_share))
+    series = pilot.values[:, sites] + pilot.moves.moments()[0][:, sites] / flip.own_share[sites]
+    mean, error = np.full((2, problem.statistic.size), np.nan)
+    mean[sites] = series.mean(axis=0)
+    error[sites] = standard_error(problem.by_chain(series), cautious=True)
+    return mean, error + problem.blind * step
+
+
 def _check_tails(problem: Problem, langevin: LangevinPair | None, spread_too: bool) -> None:
     values = problem.pilot.values
     heavy = without_bounded(problem, heavy_rows(problem, values, shoulders=True))
@@ -192,7 +207,9 @@ def moments(
     found = tally(problem, series, (2, size), _COST, cautious=np.array([[False], [True]]))
     if series.coefficients is not None:
         found.mcse = found.mcse * np.sqrt(series.shared.inflation.reshape(2, size))
-        floor = np.maximum(problem.blind, 1e-13 * np.abs(centre) / scale)
+        # What moves a mean by one step moves a square by the square of that step.
+        blind = problem.blind * np.stack([np.ones(size), np.maximum(steps[0], 1.0)])
+        floor = np.maximum(blind, 1e-13 * np.abs(centre) / scale)
         floor = np.maximum(floor, series.unseen_error(problem, steps))
         found.mcse = np.maximum(found.mcse, np.minimum(floor, found.naive_mcse))
         unused = ~series.coefficients.any(axis=(0, 1))
@@ -209,7 +226,7 @@ def moments(
     )
     variance = Estimates(*(scale**2 * part for part in _variance(problem, first, second)))
     return {
-        "mean": Candidate(mean, step, *_range_of(problem)),
+        "mean": Candidate(mean, step, *_range_of(problem), _conditional_means(problem, step)),
         "variance": Candidate(variance, step**2, 0.0),
     }
 

@@ -110,13 +110,16 @@ def widen_rare(problem: Problem, found: Estimates, counts: np.ndarray, step: Any
     """Widen the errors for series that hardly ever move, given how often they do in the pilot.
 
     A series that has never moved, though it could move by ``step``, gets the error that makes
-    its 95% interval reach the bound for an unseen event.
+    its 95% interval reach the bound for an unseen event. A few moves earn the plain mean no less.
     """
-    count = counts * problem.stride
-    with np.errstate(all="ignore"):
-        factor = np.where((count > 0) & (count < RARE), np.sqrt(1 + 2.3 / count), 1.0)
+    count = counts * problem.stride / problem.repeats
+    rare = (count > 0) & (count < RARE)
+    factor = np.where(rare, np.sqrt(1 + 2.3 / np.maximum(count, 1.0)), 1.0)
     unseen = (count == 0) & ~problem.fixed & (found.naive_mcse <= 1e-13 * np.abs(found.naive))
-    floor = np.where(unseen, step * unseen_bound(problem.effective_size) / Z95, 0.0)
-    naive_mcse = np.maximum(found.naive_mcse * factor, floor)
-    mcse = np.where(found.mcse == found.naive_mcse, naive_mcse, np.maximum(found.mcse, floor))
+    bound = step * unseen_bound(problem.effective_size) / Z95
+    # Under weights, a few draws can stand for an event that is far rarer than one draw.
+    naive_floor = np.where(unseen | (rare & (problem.overlap is None)), bound, 0.0)
+    naive_mcse = np.maximum(found.naive_mcse * factor, naive_floor)
+    mcse = np.maximum(found.mcse, np.where(unseen, bound, 0.0))
+    mcse = np.where(found.mcse == found.naive_mcse, naive_mcse, mcse)
     return Estimates(found.estimate, mcse, found.naive, naive_mcse)

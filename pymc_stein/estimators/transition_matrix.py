@@ -160,7 +160,7 @@ def _solve(
     draw, destination, rate = map(np.concatenate, zip(*parts))
     flip = problem.reader.flip
     sure = 0.0 if flip is None or problem.exact or not pair.moves_at_all else flip.sure_rate
-    found = reconcile(under_model, draw, locate(keys, destination), rate, sure, problem.repeats)
+    found = reconcile(under_model, draw, locate(keys, destination), rate, sure)
     if not pair.moves_at_all or not (problem.usable().all() or problem.exact):
         return visits.histogram, found, visits.histogram
     sizes = np.bincount(found.part[level])

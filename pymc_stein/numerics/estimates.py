@@ -50,6 +50,8 @@ class Candidate:
     """How much one rare event adds to the series that was averaged."""
     low: Any = -np.inf
     high: Any = np.inf
+    unfitted: tuple[np.ndarray, np.ndarray] | None = None
+    """A sharper yardstick than the plain estimate, which needs no fit either, and its error."""
 
     def within_range(self) -> Estimates:
         """Bring in the estimates that noise has taken just past an end of their range."""

@@ -53,7 +53,10 @@ def group_logsumexp(logs: np.ndarray, group: np.ndarray, count: int) -> np.ndarr
 
 
 class Visits:
-    """Which level each draw is at, and each draw's share of its level's weight."""
+    """Which level each draw is at, and each draw's share of its level's weight.
+
+    ``missable`` is about the share of each level that its draws can have missed.
+    """
 
     def __init__(self, level: np.ndarray, log_weight: np.ndarray, batch: np.ndarray) -> None:
         self.level, self.batch, self.count = level, batch, int(level.max()) + 1
@@ -62,6 +65,10 @@ class Visits:
             self.share = np.nan_to_num(np.exp(log_weight - log_mass[level]))
         self.by_batch = scipy.sparse.csr_array((self.share, (level, batch)))
         self.histogram = LogLaw(log_mass, self.by_batch.toarray()).normalised()
+        # Draws that stay at a level may be one state, so each stay counts once.
+        starts = np.flatnonzero(np.diff(level, prepend=-1) | np.diff(batch, prepend=-1))
+        stays = np.add.reduceat(self.share, starts)
+        self.missable = np.bincount(level[starts], stays**2, self.count)
 
 
 @dataclass
@@ -87,12 +94,10 @@ def reconcile(
     destination: np.ndarray,
     rate: np.ndarray,
     sure: float = 0.0,
-    repeats: float = 1.0,
 ) -> Reconciled:
     """Solve for the levels' law. A move has a draw, a rate, and a new level (-1 if unseen).
 
-    ``sure`` is the rate of a flip that is certain to be accepted, and ``repeats`` the draws for
-    each independent one.
+    ``sure`` is the rate of a flip that is certain to be accepted.
     """
     count, share, level = visits.count, visits.share, visits.level
     leaving = np.bincount(level[draw], share[draw] * rate, count)
@@ -126,7 +131,7 @@ def reconcile(
     for out, home in ((forth, back), (back, forth)):
         odds = np.exp(np.minimum(log_mass[target[out]] - log_mass[source[out]], 500.0))
         hidden[out] = _hidden_flow(
-            chance[out], light[home] * odds, crowding[source[out]] * repeats, sure
+            chance[out], light[home] * odds, visits.missable[source[out]], sure
         )
     variance += hidden**2
     precision = scipy.sparse.diags_array(1 / (variance[forth] + variance[back]))
@@ -151,7 +156,9 @@ def reconcile(
 
     unseen = np.exp(law.log) @ (escaping / np.maximum(leaving, 1e-300))
     # A level's few draws can all miss a part of it that behaves otherwise.
-    missed = min(typical, 1.0) * lumps**3 + crowding**2 * np.minimum(30 * crowding, 1.0)
+    missed = min(typical, 1.0) * lumps**3 + visits.missable**2 * np.minimum(
+        30 * visits.missable, 1.0
+    )
     doubt = unseen**2 + missed * (1 - np.exp(law.log)) ** 2
     if hidden.any():  # Random signs carry each edge's doubt to the levels, in a few solves.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (keys.size, _PROBES))

@@ -15,7 +15,9 @@ from pymc_stein.pairs.sample import Moves, Sample
 
 _MOST_JOINT = 300
 """Joint states are looked at if the sites have no more values than this in all."""
-_MOST_DRAWS = 4000
+_MOST_DRAWS, _PROBED = 4000, 3
+_UNSHOWN = 0.3
+"""In draws: the mass allowed for a setting of three or more coupled sites that no draw shows."""
 _FEW_VALUES = 3
 """A count's two controls fit any function of this many values exactly."""
 
@@ -79,24 +81,54 @@ class Unseen:
         arrivals = self._arrivals(self._drifts[some]) * weights[:, None] * self._seen
         held = np.zeros(arrivals.shape)
         np.put_along_axis(held, self._slots[some], 1.0, axis=1)
-        unmet = (held.T @ held == 0) & (self._owner[:, None] != self._owner)
-        of_pairs = (arrivals.T @ held)[unmet].max(initial=0.0)
-        return max(self._of_counts, of_pairs, self._of_whole_states(arrivals, self._slots[some]))
+        coupled = self._coupled()
+        of_pairs = (arrivals.T @ held)[(held.T @ held == 0) & coupled].max(initial=0.0)
+        of_states = self._of_whole_states(arrivals, self._slots[some], coupled.any())
+        return max(self._of_counts, of_pairs, of_states)
 
-    def _of_whole_states(self, arrivals: np.ndarray, slots: np.ndarray) -> float:
-        """Return the flow to unvisited states, if the visited ones are few enough to be fitted."""
+    def _coupled(self) -> np.ndarray:
+        """Tell, for two slots, whether the second's site changes the first's chances.
+
+        Where it does not, what was fitted at the seen pairs of values holds at the others too.
+        """
+        assert self._pilot.points is not None
+        flip, slots = (
+            self._flip,
+            np.flatnonzero(self._seen & ~self._flip.sites.windowed[self._owner]),
+        )
+        site = self._owner[slots]
+        places = flip.target.layout.positions(flip.target.discrete)[site]
+        linked = np.zeros((self._first.size,) * 2, dtype=bool)
+        for draw in np.linspace(0, len(self._pilot) - 1, _PROBED).astype(int):
+            rows = np.tile(self._pilot.points[draw], (slots.size, 1))
+            rows[np.arange(slots.size), places] = (
+                flip.sites.origin[site] + slots - self._first[site]
+            )
+            possible = np.isfinite(flip.target.density(rows)[0])
+            linked[:, site[~possible]] = True  # Some other site forbids that value here.
+            same = np.isclose(flip(rows[possible])[0], self._drifts[draw], rtol=1e-6, atol=1e-14)
+            probe, column = np.nonzero(~same)
+            linked[flip.site_of_column[column], site[possible][probe]] = True
+        np.fill_diagonal(linked, False)
+        return linked[np.ix_(self._owner, self._owner)]
+
+    def _of_whole_states(self, arrivals: np.ndarray, slots: np.ndarray, coupled: bool) -> float:
+        """Return as much of the flow to unvisited states as no residual stands for."""
         codes = np.random.default_rng(0).integers(2**52, size=self._owner.size)
         own = codes[slots]
         states, counts = np.unique(own.sum(axis=1), return_counts=True)
-        if np.count_nonzero(counts <= 2) >= RARE:
-            return 0.0  # Each fold has states of its own, so its residuals show the fit's error.
+        # If each fold has states of its own, its residuals show most of the error at new ones.
+        most = np.inf if np.count_nonzero(counts <= 2) < RARE else coupled * _UNSHOWN / len(slots)
+        if not most:
+            return 0.0
         neighbours = own.sum(axis=1, keepdims=True) - own[:, self._owner] + codes
         # Such a state is entered from each of its visited neighbours, and left as readily.
         entered = ~np.isin(neighbours, states) & (arrivals > 0)
         new, which = np.unique(neighbours[entered], return_inverse=True)
         routes = np.zeros((new.size, self._first.size), dtype=bool)
         routes[which, self._owner[np.nonzero(entered)[1]]] = True
-        return float((np.bincount(which, arrivals[entered], new.size) / routes.sum(axis=1)).sum())
+        flows = np.bincount(which, arrivals[entered], new.size) / routes.sum(axis=1)
+        return min(float(flows.sum()), most)
 
     def _thinned(self) -> tuple[slice, np.ndarray]:
         some = slice(None, None, -(-len(self._pilot) // _MOST_DRAWS))

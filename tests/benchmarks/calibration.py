@@ -1,7 +1,9 @@
 """How often 95% intervals cover, and how often a warning is given, over 100 runs of each model."""
 
+import contextlib
 import itertools
 from collections import defaultdict
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -9,6 +11,9 @@ from pymc.step_methods.compound import CompoundStep
 from scipy import stats
 
 import pymc_stein as ps
+from pymc_stein.checks import plausibility
+from pymc_stein.corrections import attach
+from pymc_stein.numerics import regression, stacking
 from pymc_stein.samplers.sample_flat import _run, _seed
 from tests import models, solved
 from tests.benchmarks.laws import NormalMixture, nuts, school_laws
@@ -18,6 +23,7 @@ from tests.random_models import RandomModel, Rows, told
 from tests.test_transition_matrix import STATES
 
 RUNS, RANDOM_MODELS = 100, 300
+CAUSES = {"shared": [regression], "own": [stacking], "shared and own": [regression, stacking]}
 ESTIMATORS = [
     "average",
     "control_variates",
@@ -263,3 +269,33 @@ def random_models(count=RANDOM_MODELS):
     return table(
         ["estimator", "rows", "covered", "largest z", "median gain", "calls warned"], rows()
     )
+
+
+@contextlib.contextmanager
+def put_back(cause, last_check=True):
+    """Let some controls magnify an unseen class, with only the last check against it."""
+    with contextlib.ExitStack() as stack:
+        patches = [(module, "unseen_ridge", lambda top, _: 0 * top) for module in CAUSES[cause]]
+        patches.append((attach, "Unseen", lambda *_: None))
+        patches += [] if last_check else [(plausibility, "MOST_ERRORS", np.inf)]
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        yield
+
+
+def last_check(runs=20):
+    case = solved.ThreeClasses()
+
+    def rows():
+        for cause in CAUSES:
+            with put_back(cause, last_check=False):
+                before = np.array([case.summary(seed)[2].max() for seed in range(runs)])
+            with put_back(cause):
+                after = [case.summary(seed)[1:] for seed in range(runs)]
+            warned = np.array([bool(warning) for warning, _ in after])
+            passed = max((z.max() for warning, z in after if not warning), default=0.0)
+            gross = before > 20
+            yield cause, before.max(), int(gross.sum()), int((gross & warned).sum()), passed
+
+    header = ["largest z with no check", "runs over 20", "of those, warned", "largest unwarned z"]
+    return table(["controls with no ridge", *header], rows())
