@@ -1,5 +1,7 @@
 """The mean and the variance of each element, corrected by shared controls and by its own."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_stein.checks.controls import some
@@ -16,6 +18,8 @@ from pymc_stein.pairs.langevin import LangevinPair
 from pymc_stein.pairs.sample import Sample
 
 _COST = 16
+_THROUGH_OTHERS = 0.25
+"""The share of a step by which an unseen state of other sites may move a conditional mean."""
 _HEAVY_POWER = 4.2
 """An estimate of a variance has a variance if the density falls faster than the fifth power. The
 margin allows for tails that go on steepening beyond the draws."""
@@ -108,25 +112,27 @@ class _Moments:
             controls += [first, 2 * z * first + second / self.scale**2]  # D1 of z, and of z²
         return powers, controls
 
-    def unseen_error(self, problem: Problem, steps: np.ndarray) -> np.ndarray | float:
-        """Return how far the states that no draw shows could move the corrected series.
+    def unseen_errors(self, problem: Problem, steps: np.ndarray) -> tuple[Any, Any]:
+        """Return how far the states that no draw shows could move the plain and corrected series.
 
         A series' own D1 carries their effect, in so far as it is taken as a conditional mean.
         """
-        if problem.unseen is None or problem.reader.flip is None or self.coefficients is None:
-            return 0.0
+        unseen, flip = problem.unseen, problem.reader.flip
+        if unseen is None or flip is None or self.coefficients is None:
+            return 0.0, 0.0
 
         def powers(values: np.ndarray, element: np.ndarray) -> np.ndarray:
             z = (values - self.centre[element]) / self.scale[element]
             return np.stack([z, z * z])
 
-        effect = problem.unseen.effect(powers) + problem.unseen.joint_chance * steps
-        if problem.pilot.moves is None:
-            return effect
-        own = self.coefficients[:, -2:].mean(axis=0) * problem.reader.flip.share.max()
-        carried = np.stack([own[0, 0], own[1, 1]])
-        crossed = np.abs(np.stack([own[1, 0] * steps[0], own[0, 1] / np.maximum(steps[0], 1.0)]))
-        return effect * np.minimum(np.abs(1 + carried) + crossed, 1.0)
+        effect, left = unseen.effect(powers), np.ones(steps.shape)
+        if problem.pilot.moves is not None:
+            own = self.coefficients[:, -2:].mean(axis=0) * flip.share.max()
+            crossed = np.stack([own[1, 0] * steps[0], own[0, 1] / np.maximum(steps[0], 1.0)])
+            left = np.minimum(np.abs(1 + np.stack([own[0, 0], own[1, 1]])) + np.abs(crossed), 1.0)
+        return effect, effect * left + unseen.joint_chance * steps * np.maximum(
+            left, _THROUGH_OTHERS
+        )
 
     def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray | None]:
         if self.coefficients is None:
@@ -202,7 +208,7 @@ def moments(
     centre, scale = series.centre, series.scale
     if not problem.exact:
         _check_tails(problem, langevin, spread_too)
-    step = steps_of(problem)
+    step, counts = steps_of(problem), departures(values)
     steps = np.stack([step / scale, (step / scale) ** 2])
     found = tally(problem, series, (2, size), _COST, cautious=np.array([[False], [True]]))
     if series.coefficients is not None:
@@ -210,11 +216,14 @@ def moments(
         # What moves a mean by one step moves a square by the square of that step.
         blind = problem.blind * np.stack([np.ones(size), np.maximum(steps[0], 1.0)])
         floor = np.maximum(blind, 1e-13 * np.abs(centre) / scale)
-        floor = np.maximum(floor, series.unseen_error(problem, steps))
+        plain_floor, unseen_floor = series.unseen_errors(problem, steps)
+        floor = np.maximum(floor, unseen_floor)
+        # Even the plain error can miss an unseen value, where the square is the same at the rest.
+        found.naive_mcse = np.maximum(found.naive_mcse, plain_floor * (counts >= RARE))
         found.mcse = np.maximum(found.mcse, np.minimum(floor, found.naive_mcse))
         unused = ~series.coefficients.any(axis=(0, 1))
         found.mcse[unused] = found.naive_mcse[unused]
-    found = widen_rare(problem, found, departures(values), steps)
+    found = widen_rare(problem, found, counts, steps)
     first = found[0].settled(problem.usable("mean"))
     positive = found[1].estimate >= first.estimate**2
     second = found[1].settled(problem.usable("variance") & positive)

@@ -74,16 +74,16 @@ class Unseen:
 
     @cached_property
     def joint_chance(self) -> float:
-        """The chance of states that no draw shows though it shows each of their values."""
+        """The chance of an unseen state at which any element may be a whole step from its fit."""
         if self._owner.size > _MOST_JOINT:
             return self._of_counts
         some, weights = self._thinned()
-        arrivals = self._arrivals(self._drifts[some]) * weights[:, None] * self._seen
+        arrivals = self._arrivals(self._drifts[some]) * weights[:, None]
         held = np.zeros(arrivals.shape)
         np.put_along_axis(held, self._slots[some], 1.0, axis=1)
         coupled = self._coupled()
         of_pairs = (arrivals.T @ held)[(held.T @ held == 0) & coupled].max(initial=0.0)
-        of_states = self._of_whole_states(arrivals, self._slots[some], coupled.any())
+        of_states = self._of_whole_states(arrivals * self._seen, self._slots[some], coupled.any())
         return max(self._of_counts, of_pairs, of_states)
 
     def _coupled(self) -> np.ndarray:
@@ -94,7 +94,7 @@ class Unseen:
         assert self._pilot.points is not None
         flip, slots = (
             self._flip,
-            np.flatnonzero(self._seen & ~self._flip.sites.windowed[self._owner]),
+            np.flatnonzero(~self._flip.sites.windowed[self._owner]),
         )
         site = self._owner[slots]
         places = flip.target.layout.positions(flip.target.discrete)[site]
