@@ -83,7 +83,9 @@ class Unseen:
         np.put_along_axis(held, self._slots[some], 1.0, axis=1)
         coupled = self._coupled()
         of_pairs = (arrivals.T @ held)[(held.T @ held == 0) & coupled].max(initial=0.0)
-        of_states = self._of_whole_states(arrivals * self._seen, self._slots[some], bool(coupled.any()))
+        of_states = self._of_whole_states(
+            arrivals * self._seen, self._slots[some], bool(coupled.any())
+        )
         return max(self._of_counts, of_pairs, of_states)
 
     def _coupled(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from pymc import Model
 
-from pymc_stein.estimators.problem import require_model
+from pymc_stein.corrections.problem import require_model
 from pymc_stein.models.plan import planner_of
 from pymc_stein.samplers.nuts import has_nutpie
 from pymc_stein.samplers.strategy import choose_strategy

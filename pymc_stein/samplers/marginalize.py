@@ -8,7 +8,7 @@ from pymc import Model
 from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Variable
 
-from pymc_stein.estimators.problem import require_model
+from pymc_stein.corrections.problem import require_model
 from pymc_stein.models.block import Block
 from pymc_stein.models.plan import Planner, planner_of
 from pymc_stein.models.summed import summed_model

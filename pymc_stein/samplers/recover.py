@@ -9,7 +9,7 @@ from pymc import Model
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
-from pymc_stein.estimators.problem import require_model
+from pymc_stein.corrections.problem import require_model
 from pymc_stein.messages import listing, progress
 from pymc_stein.models.block import Block
 from pymc_stein.models.plan import Planner, planner_of

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc import Model
 from pymc.util import get_random_generator
 
-from pymc_stein.estimators.problem import require_model
+from pymc_stein.corrections.problem import require_model
 from pymc_stein.messages import listing, positive_integer
 from pymc_stein.models.memory import remembered_for
 from pymc_stein.models.plan import Planner, planner_of
