@@ -70,6 +70,12 @@ def test_the_property_fails_for_a_broken_estimator(fault, monkeypatch):
         check_property([58 if fault == "no hidden flow" else 6])
 
 
+def test_a_level_that_was_visited_more_often_than_its_estimate_allows():
+    estimate, frequency = np.array([4e-6, 6e-4, 0.1]), np.array([5e-4, 5e-4, 0.11])
+    error = estimate * ratios.shortfall(np.log(estimate), np.log(frequency), 4000 * frequency)
+    np.testing.assert_allclose(error, [5e-4, 0.0, 0.0], rtol=0.02)
+
+
 @pytest.fixture(scope="module")
 def switch():
     """Two switches each move a size by a gap. With a wide gap, no flip crosses it."""

@@ -14,7 +14,7 @@ from pymc_stein.corrections.problem import Problem, find_model, open_problem
 from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.error_bars import Z95, standard_error, unseen_bound
 from pymc_stein.numerics.estimates import Candidate, Estimates
-from pymc_stein.numerics.ratios import LogLaw, Reconciled, Visits, reconcile
+from pymc_stein.numerics.ratios import LogLaw, Reconciled, Visits, reconcile, shortfall
 from pymc_stein.pairs.levels import LevelPair, Levels, bin_centres, bin_edges, locate
 from pymc_stein.pairs.observed import observed_moves
 from pymc_stein.pairs.sample import Sample
@@ -206,6 +206,8 @@ def _chosen(
     error = np.sqrt(_log_error(problem, law, True) ** 2 + found.doubt + 1e-24)
     if not problem.exact and visits @ error**2 > visits @ plain_error**2:
         problem.note([Finding("the ratios are noisier than the histogram")])
+    if not problem.exact:
+        error = np.hypot(error, shortfall(law.log, plain.log, found.stays))
     estimate, naive = np.exp(law.log)[:, None], np.exp(plain.log)[:, None]
     both = Estimates(estimate, estimate * error[:, None], naive, naive * plain_error[:, None])
     # A flat run's frequencies need not have converged for its ratios to be right.

@@ -12,6 +12,10 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 import scipy.special
 
+from pymc_stein.numerics.diagnostics import RARE
+
+_INCOMPLETE = 0.05
+"""The prior odds that most of a seldom visited level is out of the ratios' sight."""
 _LIGHT = 0.2
 """A move that is accepted less often than this leads to a rarer state."""
 _PROBES, _MOST_HIDDEN = 32, 1e3
@@ -86,6 +90,8 @@ class Reconciled:
     """Each level's chance to be left, for a visited level or not."""
     doubt: np.ndarray
     """The variance in each log probability that the influences cannot show."""
+    stays: np.ndarray
+    """About how many separate visits each level had."""
 
 
 def reconcile(
@@ -164,7 +170,9 @@ def reconcile(
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (keys.size, _PROBES))
         probes = LogLaw(within.log, _solve(laplacian, part, gather @ (hidden[:, None] * signs)))
         doubt += np.mean((probes - probes.totals(part)).influence ** 2, axis=1)
-    return Reconciled(law, part, source, target, chance, leaving, doubt)
+    return Reconciled(
+        law, part, source, target, chance, leaving, doubt, 1 / np.maximum(visits.missable, 1e-300)
+    )
 
 
 def _hidden_flow(
@@ -178,6 +186,18 @@ def _hidden_flow(
     """
     unseen = np.minimum(missed * np.maximum(sure - chance, 0.0), arriving)
     return np.minimum(unseen / chance, _MOST_HIDDEN)
+
+
+def shortfall(log: np.ndarray, histogram: np.ndarray, stays: np.ndarray) -> np.ndarray:
+    """Return the relative error of levels that were visited more often than their estimate allows.
+
+    The ratios give a seldom visited level the mass of the states near those drawn. If it has
+    others, only its frequency shows that. Poisson's likelihood weighs the two accounts.
+    """
+    with np.errstate(invalid="ignore"):
+        excess = np.clip(np.nan_to_num(histogram - log), 0.0, 200.0) * (stays < RARE)
+    likelihood = np.exp(-stays * (excess + np.expm1(-excess)))
+    return np.expm1(excess) * np.sqrt(_INCOMPLETE / (_INCOMPLETE + likelihood))
 
 
 def _signs(
