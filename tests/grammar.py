@@ -54,12 +54,12 @@ class Grammar:
         if self.rng.random() < 0.4:
             return self.constant(shape)
         other = self.vector(self.array(self.rng.integers(depth + 1)))
-        return other.var[self.rng.integers(other.shape[0], size=shape)]
+        return other.var[self.rng.integers(other.shape[0], size=shape or None)]
 
     def index(self, shape, length):
         """Whole numbers below a length, that move with the sites."""
         leaf = self.vector(self.pick(self.leaves[:3]))
-        return leaf.var[self.rng.integers(leaf.shape[0], size=shape)] % length
+        return leaf.var[self.rng.integers(leaf.shape[0], size=shape or None)] % length
 
     def vector(self, a):
         return Array(a.var.ravel(), (int(np.prod(a.shape)),))
@@ -116,6 +116,8 @@ class Grammar:
 
     def storable(self, var, dtype):
         """A real that is NaN or out of an integer type's range is undefined there."""
+        if dtype == "uint8" and "int" in var.dtype:  # PyTensor 2 raises where it should wrap round.
+            return var.astype("int64") % 256
         if not var.dtype.startswith("float") or dtype == "float64":
             return var
         return pt.switch(abs(var) < 40, abs(self.steady(var)) - 0.5, 1.0)
