@@ -68,5 +68,10 @@ def decide(findings: Sequence[Finding], size: int, quantity: str | None = None) 
         reasons,
         frozenset(item.drops for item in findings),
         max((item.doubt for item in findings), default=0.0),
-        " ".join(dict.fromkeys(item.message for item in findings if item.message)),
+        warning_of(findings),
     )
+
+
+def warning_of(findings: Sequence[Finding]) -> str:
+    """Return all that some findings have to say, each sentence once."""
+    return " ".join(dict.fromkeys(item.message for item in findings if item.message))

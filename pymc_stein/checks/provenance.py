@@ -8,11 +8,15 @@ from pymc import Model
 from pymc_stein.checks.findings import Finding, unfit
 from pymc_stein.messages import listing
 from pymc_stein.models.recorded_data import changed_data
+from pymc_stein.models.statistic import Arrays, read_variables
+from pymc_stein.models.summed_target import SummedTarget
 from pymc_stein.models.target import Target
 from pymc_stein.pairs.reading import Reading
 from pymc_stein.pairs.sample import Sample
+from pymc_stein.traces.blocks import Block, read
 from pymc_stein.traces.draws import Draws
 
+_COMPARED = 200
 _ANOTHER = "the model did not make the trace"
 
 
@@ -62,6 +66,7 @@ def rules_out(draws: Draws, logp: np.ndarray) -> bool:
     return (
         stored is not None
         and draws.log_weight is None
+        and not draws.summed
         and not _matches(stored.ravel(), logp.ravel(), None)
     )
 
@@ -76,12 +81,35 @@ def check_data(draws: Draws, model: Model) -> Iterator[Finding]:
         )
 
 
+def _stored_for(reading: Reading) -> np.ndarray | None:
+    """Return the stored log density, unless it may be of the same model summed differently."""
+    draws, stored, target = reading.draws, stored_logp(reading.draws), reading.target
+    if stored is None or target is None:
+        return stored
+    if draws.is_completed and not target.summed:
+        return None
+    if draws.summed == {rv.name for rv in target.summed} or matches(reading, stored):
+        return stored
+    lacking = draws.is_completed or any(rv.name not in draws.posterior for rv in target.summed)
+    if draws.summed or lacking:
+        return None
+    assert isinstance(target, SummedTarget)
+    arrays: Arrays = {}
+    read_variables(target.model.free_RVs, draws, target.model, arrays)
+    count = min(draws.shape[1], _COMPARED)
+    joint, points = target.joint(read(arrays, Block(0, 0, count)))
+    whole = joint.possible(points).all() and _matches(
+        stored[0, :count], joint.density(points)[0], None
+    )
+    return None if whole else stored
+
+
 def law_of_model(reading: Reading) -> tuple[np.ndarray | None, np.ndarray | None, list[Finding]]:
     """Find whether the model is the weighted draws' law, or their law before ``reweight``.
 
     The log weights from before come first if it is that law, and second if nothing stored can tell.
     """
-    draws, stored = reading.draws, stored_logp(reading.draws)
+    draws, stored = reading.draws, _stored_for(reading)
     earlier = draws.stat("base_log_weight")
     if draws.log_weight is not None:
         base = np.zeros(draws.shape) if earlier is None else earlier
@@ -106,6 +134,8 @@ def misread_parts(reading: Reading, target: Target) -> Iterator[int]:
     assert sample.points is not None
     for k, part in enumerate(reading.statistic.parts):
         if part.expression is None or part.key is None or part.expression in target.model.free_RVs:
+            continue
+        if reading.conditionals:  # Their route was chosen by the same comparison.
             continue
         stored = sample.values[:, part.columns]
         try:

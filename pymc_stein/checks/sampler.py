@@ -96,7 +96,7 @@ def _bfmi(reading: Reading) -> float:
     if model is None:
         discrete = any(array.dtype.kind in "biu" for array in draws.posterior.data_vars.values())
     else:
-        discrete = bool(model.discrete_value_vars)
+        discrete = any(var.name not in draws.summed for var in model.discrete_value_vars)
     if discrete or not np.isfinite(energy).all():
         return np.inf
     steps = np.diff(energy, axis=1)

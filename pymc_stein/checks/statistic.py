@@ -30,7 +30,8 @@ def check_statistic(reading: Reading, mixing: bool = True) -> Iterator[Finding]:
     yield from _refusal(
         reading, ~finite, "NaN or infinite draws", "Some values of {} are NaN or infinite."
     )
-    count, followed = diagnostics.departures(values), flip is not None and flip.followed.any()
+    count = diagnostics.departures(values)
+    followed = bool(reading.conditionals) or (flip is not None and flip.followed.any())
     yield Finding("the model fixes its value", rows=reading.fixed)
     if not count.any() and not statistic.whole.any() and not followed:
         stuck = finite & ~reading.fixed

@@ -5,13 +5,15 @@ have mean zero within a mode.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_stein.checks.findings import Finding, unfit
 from pymc_stein.messages import listing
 from pymc_stein.models.peaks import Peak, summit
-from pymc_stein.models.target import Target
+from pymc_stein.models.summed_target import SummedTarget
+from pymc_stein.models.target import Target, join
 from pymc_stein.pairs.reading import Reading
 from pymc_stein.pairs.unseen import Unseen
 
@@ -21,17 +23,74 @@ _MISSED = 5.0
 """A mode matters if it would hold this many effective draws."""
 _HIDDEN = 20.0
 """A value is another mode if it is this many times likelier than a flip makes it seem."""
+_SELDOM = 3.0
+"""A summed site's value counts as unvisited if fewer draws than this would show it."""
+_CELLS = 2_000_000
 _MOST_RANKED, _SEARCHED, _MOST_SEARCHED = 500, 2, 12
+
+
+class Unvisited(NamedTuple):
+    """Some values of some sites, each with its chance as far as the draws' own region can tell."""
+
+    site: np.ndarray
+    value: np.ndarray
+    chance: np.ndarray
 
 
 def check_unvisited(reading: Reading, unseen: Unseen) -> Iterator[Finding]:
     """Find unvisited values that flips should have reached, or that hide a mode."""
     target, points = reading.target, reading.pilot.points
-    if target is None or points is None or not unseen.site.size:
+    if target is not None and points is not None and unseen.site.size:
+        spread = points[:, target.positions].std(axis=0)
+        values = Unvisited(unseen.site, unseen.value, unseen.chance)
+        yield from _check(reading, target, _starts(points), spread, values)
+
+
+def check_summed(reading: Reading, target: SummedTarget) -> Iterator[Finding]:
+    """Find values of the summed sites that hide a mode of the summed density.
+
+    Such a value is all but impossible at the draws, and likely once the other variables follow it.
+    """
+    points, count = reading.pilot.points, reading.draws.size
+    assert points is not None
+    width = sum(int(block.summation.sites.size.sum()) for block in target.blocks)
+    some = target.natural(points[:: -(-len(points) // np.clip(_CELLS // width, 20, 500))])
+    starts, rng = target.natural(_starts(points)), np.random.default_rng(0)
+    found = []
+    for block in target.blocks:
+        starts |= block.draw(join(block.layout, starts, 3), rng, count)
+        sites, rows = (
+            block.summation.sites,
+            join(block.layout, some, len(next(iter(some.values())))),
+        )
+        site = np.repeat(np.arange(sites.count), sites.size)
+        value = (
+            sites.origin[site] + np.arange(site.size) - (np.cumsum(sites.size) - sites.size)[site]
+        )
+        chance = block.chances(rows, count)
+        found.append([part[chance * count < _SELDOM] for part in (site, value, chance)])
+    if not any(site.size for site, _, _ in found):
         return
+    joint, rows = target.joint(starts)
+    every = joint.layout.positions(joint.discrete)
+    for block, own in zip(target.blocks, found):
+        own[0] = np.searchsorted(
+            every, joint.layout.positions(block.summation.sites.layout.slices)
+        )[own[0]]
+    spread = points[:, target.positions].std(axis=0)
+    yield from _check(reading, joint, rows, spread, Unvisited(*map(np.concatenate, zip(*found))))
+
+
+def _starts(points: np.ndarray) -> np.ndarray:
+    return points[np.array([3, 1, 5]) * len(points) // 6]
+
+
+def _check(
+    reading: Reading, target: Target, starts: np.ndarray, spread: np.ndarray, unseen: Unvisited
+) -> Iterator[Finding]:
     size, missed = reading.effective_size, unseen.chance * reading.effective_size > _OVERDUE
     if target.positions.size and not missed.any():
-        masses, distances = _hidden_masses(target, points, unseen)
+        masses, distances = _hidden_masses(target, starts, spread, unseen)
         missed = masses * size > _MISSED
         yield Finding(refuses=False, doubt=float((masses * distances)[~missed].max(initial=0.0)))
     if missed.any():
@@ -40,8 +99,7 @@ def check_unvisited(reading: Reading, unseen: Unseen) -> Iterator[Finding]:
         yield unfit(
             "a discrete variable is stuck",
             f"The draws of {names} never take some values that may hold much of the posterior, so "
-            "every result is conditional on the others. Sample with ParallelTempering, or sum "
-            "the variable out.",
+            "every result is conditional on the others. Sample with ParallelTempering.",
         )
 
 
@@ -51,14 +109,16 @@ def _owners(target: Target) -> np.ndarray:
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def _flipped(target: Target, start: np.ndarray, unseen: Unseen, which: np.ndarray) -> np.ndarray:
+def _flipped(target: Target, start: np.ndarray, unseen: Unvisited, which: np.ndarray) -> np.ndarray:
     rows = np.tile(start, (len(which), 1))
     places = target.layout.positions(target.discrete)[unseen.site[which]]
     rows[np.arange(len(which)), places] = unseen.value[which]
     return rows
 
 
-def _promising(target: Target, start: np.ndarray, spread: np.ndarray, unseen: Unseen) -> np.ndarray:
+def _promising(
+    target: Target, start: np.ndarray, spread: np.ndarray, unseen: Unvisited
+) -> np.ndarray:
     """Choose the values of each variable that one Newton step would make likeliest."""
     owner, chosen = _owners(target)[unseen.site], []
     for k in np.unique(owner):
@@ -76,12 +136,10 @@ def _promising(target: Target, start: np.ndarray, spread: np.ndarray, unseen: Un
 
 
 def _hidden_masses(
-    target: Target, points: np.ndarray, unseen: Unseen
+    target: Target, starts: np.ndarray, spread: np.ndarray, unseen: Unvisited
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each value's chance where flips miss most of it, and its mode's distance in sd."""
-    spread = points[:, target.positions].std(axis=0)
     masses, distances = np.zeros((2, unseen.site.size))
-    starts = points[np.array([3, 1, 5]) * len(points) // 6]
     which = _promising(target, starts[0], spread, unseen)
     masses[which] = 1.0
     for start in starts:  # The other sites may be unusual at one draw, so each must bear it out.

@@ -1,21 +1,25 @@
 """Attach the pairs to a problem, run the checks, and take away what their verdict drops."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from pymc import Model
 
 from pymc_stein.checks import controls, modes, provenance, sampler
 from pymc_stein.checks.findings import Finding, unfit
 from pymc_stein.checks.limits import check_reach
 from pymc_stein.checks.statistic import check_statistic
-from pymc_stein.checks.unvisited import check_unvisited
+from pymc_stein.checks.unvisited import check_summed, check_unvisited
 from pymc_stein.corrections.problem import Problem
+from pymc_stein.models.completion import with_sites
 from pymc_stein.models.site_density import warn_of_slow_ops
+from pymc_stein.models.summed_target import SummedTarget
 from pymc_stein.numerics.diagnostics import RARE, normalised
 from pymc_stein.pairs.flip import FlipPair, count_steps
 from pymc_stein.pairs.jump import MOST_AXES, JumpPair, principal_steps
-from pymc_stein.pairs.sources import source_for
+from pymc_stein.pairs.routes import Route, route_of, sums
+from pymc_stein.pairs.sources import ModelSource, source_for
 from pymc_stein.pairs.unseen import Unseen
 from pymc_stein.structure.sites import read_moves
 
@@ -28,23 +32,62 @@ def attach_pairs(
     score: Any = None,
     logp: Callable | None = None,
     grad: Callable | None = None,
-    moves: str | Sequence[str] = "flip",
+    moves: str | Sequence[str] | None = None,
     for_levels: bool = False,
+    routes: Collection[Route] = (Route.DIRECT,),
 ) -> None:
     """Read the pilot with all the pairs that hold.
 
-    An estimator ``for_levels`` follows the statistic's elements jointly, and uses no gradient.
+    An estimator ``for_levels`` follows the statistic's elements jointly, and uses no gradient. The
+    sites are summed out if all arrays take one of the ``routes``, and no ``moves`` are asked for.
     """
+    summed = sums(problem, score=score, logp=logp, grad=grad, moves=moves) and _take(
+        problem, routes
+    )
+    moves = "flip" if moves is None else moves
     read_moves(moves)
     reader, draws, model = problem.reader, problem.draws, problem.model
     given = any(item is not None for item in (score, logp, grad))
     if model is not None and not given:
         problem.note(provenance.check_data(draws, model))
     if problem.has_pairs and (given or model is not None or reader.controls is None):
-        reader.source = source_for(draws, problem.arrays, model, score, logp, grad)
+        if model is not None and not given:
+            reader.source = _model_source(problem, model, summed)
+        else:
+            reader.source = source_for(draws, problem.arrays, model, score, logp, grad)
         if reader.source.width > MOST_VARIABLES:
             raise ValueError(f"The model has more than {MOST_VARIABLES:,} elements. Use average.")
     _examine(problem, moves, for_levels)
+
+
+def _take(problem: Problem, routes: Collection[Route]) -> bool:
+    """Tell whether the summed pair serves every array, and give the reader their conditionals."""
+    found = [route_of(problem, part) for part in problem.statistic.parts]
+    conditionals = [conditional for _, conditional in found if conditional is not None]
+    if any(route not in routes for route, _ in found) or 0 < len(conditionals) < len(found):
+        return False
+    problem.reader.conditionals = conditionals
+    return True
+
+
+def _model_source(problem: Problem, model: Model, summed: bool) -> ModelSource:
+    # With no continuous variable there is no score to check, and the flips test the draws instead.
+    summed = summed and bool(model.continuous_value_vars)
+    if not summed and any(rv.name not in problem.draws.posterior for rv in model.free_RVs):
+        problem.draws = with_sites(problem.draws, model, problem.progressbar)
+    source = ModelSource(model, problem.draws, problem.arrays, summed)
+    for conditional in problem.conditionals:
+        conditional.reads(source.target.layout)
+    return source
+
+
+def with_flips(problem: Problem, for_levels: bool = False) -> Problem:
+    """Return the same problem under the whole model's pairs, which some fields describe."""
+    if not problem.conditionals:
+        return problem
+    result = Problem(problem.draws, problem.items, problem.model, problem.progressbar)
+    attach_pairs(result, moves="flip", for_levels=for_levels)
+    return result
 
 
 def attach_no_pairs(problem: Problem, mixing: bool = True) -> None:
@@ -96,6 +139,8 @@ def _stages(
     mixing = not (for_levels and problem.draws.is_flat)
     if problem.unseen is not None and mixing and not problem.is_mode:
         yield check_unvisited(problem, problem.unseen)
+    if isinstance(problem.target, SummedTarget) and not problem.is_mode:
+        yield check_summed(problem, problem.target)
     if mixing and not problem.is_mode:
         yield _split_modes(problem, moves, for_levels)
     yield controls.check_smoothness(problem, quietly=for_levels)

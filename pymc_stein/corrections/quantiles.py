@@ -18,7 +18,7 @@ _BRACKET = 2.5
 
 
 def quantiles(
-    problem: Problem, langevin: LangevinPair | None, chances: np.ndarray
+    problem: Problem, langevin: LangevinPair | None, chances: np.ndarray, correct: bool = True
 ) -> dict[str, Candidate]:
     """Return the ``quantile`` of each chance, as (probability, element)."""
     pilot, p = problem.pilot, chances[:, None]
@@ -61,7 +61,7 @@ def quantiles(
         problem.note([remark(told)])
     steps = ~smooth.all(axis=0)
     problem.note([Finding(_ON_A_STEP, rows=steps, refuses=False, quantity="quantile")])
-    if smooth.any() and (problem.usable().any() or problem.stride > 1):
+    if smooth.any() and ((correct and problem.usable().any()) or problem.stride > 1):
         frame = Frame(problem, langevin, warped=True)
         result = _inverted(problem, frame, p, np.stack([low, high]), smooth, result)
     return {"quantile": Candidate(result)}

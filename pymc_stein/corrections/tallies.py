@@ -106,16 +106,20 @@ def tally(
     return Estimates(*(array.reshape(shape) for array in vars(result).values()))
 
 
-def widen_rare(problem: Problem, found: Estimates, counts: np.ndarray, step: Any) -> Estimates:
+def widen_rare(
+    problem: Problem, found: Estimates, counts: np.ndarray, step: Any, fixed: Any = None
+) -> Estimates:
     """Widen the errors for series that hardly ever move, given how often they do in the pilot.
 
     A series that has never moved, though it could move by ``step``, gets the error that makes
     its 95% interval reach the bound for an unseen event. A few moves earn the plain mean no less.
+    Those that cannot move are ``fixed``: by default, the elements that the model fixes.
     """
     count = counts * problem.stride / problem.repeats
     rare = (count > 0) & (count < RARE)
     factor = np.where(rare, np.sqrt(1 + 2.3 / np.maximum(count, 1.0)), 1.0)
-    unseen = (count == 0) & ~problem.fixed & (found.naive_mcse <= 1e-13 * np.abs(found.naive))
+    fixed = problem.fixed if fixed is None else fixed
+    unseen = (count == 0) & ~fixed & (found.naive_mcse <= 1e-13 * np.abs(found.naive))
     bound = step * unseen_bound(problem.effective_size) / Z95
     # Under weights, a few draws can stand for an event that is far rarer than one draw.
     naive_floor = np.where(unseen | (rare & (problem.overlap is None)), bound, 0.0)

@@ -10,9 +10,12 @@ from pymc import Model
 
 from pymc_stein.corrections.attach import attach_pairs
 from pymc_stein.corrections.conclusion import conclude
+from pymc_stein.corrections.conditional_moments import conditional_moments
 from pymc_stein.corrections.moments import langevin_pair, moments
 from pymc_stein.corrections.problem import Problem, open_problem
 from pymc_stein.models.statistic import Statistic
+from pymc_stein.numerics.estimates import Candidate
+from pymc_stein.pairs.routes import FOR_MOMENTS
 from pymc_stein.results.labels import labelled
 
 
@@ -23,7 +26,7 @@ def control_variates(
     model: Model | None = None,
     order: int | str = "auto",
     controls: Any = None,
-    moves: str | Sequence[str] = "flip",
+    moves: str | Sequence[str] | None = None,
     score: Any = None,
     logp: Callable | None = None,
     grad: Callable | None = None,
@@ -50,8 +53,9 @@ def control_variates(
     controls : statistic, (statistic, mean), list of those, or dict, optional
         Further controls of known mean, which is zero unless given. A dict maps names or
         expressions to their means.
-    moves : "flip", "swap", or a tuple of both
-        The moves of the pair for discrete variables.
+    moves : "flip", "swap", or a tuple of both, optional
+        The moves of the pair for discrete variables. By default those that :func:`sample` would
+        sum are summed out, and need not be in the trace; the others are flipped.
     score : array or dict of arrays, optional
         In place of a model: the gradient of the log density at each draw, by variable or as one
         array over ``(chain, draw, element)``. The variables must be unbounded.
@@ -90,8 +94,14 @@ def control_variates(
     problem = open_problem(trace, statistic, model, progressbar)
     if controls is not None:
         _add_controls(problem, controls)
-    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves)
-    found = conclude(problem, lambda own: moments(own, langevin_pair(own), order))
+    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves, routes=FOR_MOMENTS)
+
+    def correct(own: Problem) -> dict[str, Candidate]:
+        if own.conditionals:
+            return conditional_moments(own, order)
+        return moments(own, langevin_pair(own), order)
+
+    found = conclude(problem, correct)
     fields = found["mean"].as_fields() | {"variance": found["variance"].estimate}
     return labelled(problem, fields, quantity="mean")
 

@@ -23,7 +23,7 @@ def pearson_density(
     *,
     model: Model | None = None,
     at: ArrayLike | None = None,
-    moves: str | Sequence[str] = "flip",
+    moves: str | Sequence[str] | None = None,
     score: Any = None,
     logp: Callable | None = None,
     grad: Callable | None = None,

@@ -10,9 +10,13 @@ from pymc import Model
 
 from pymc_stein.corrections.attach import attach_pairs
 from pymc_stein.corrections.conclusion import conclude
+from pymc_stein.corrections.conditional_laws import conditional_quantiles
+from pymc_stein.corrections.conditional_moments import conditional_moments
 from pymc_stein.corrections.moments import langevin_pair
-from pymc_stein.corrections.problem import open_problem
+from pymc_stein.corrections.problem import Problem, open_problem
 from pymc_stein.corrections.quantiles import quantiles, rising
+from pymc_stein.numerics.estimates import Candidate
+from pymc_stein.pairs.routes import FOR_LAWS
 from pymc_stein.results.labels import labelled, vector
 
 
@@ -22,7 +26,7 @@ def quantile(
     prob: ArrayLike,
     *,
     model: Model | None = None,
-    moves: str | Sequence[str] = "flip",
+    moves: str | Sequence[str] | None = None,
     score: Any = None,
     logp: Callable | None = None,
     grad: Callable | None = None,
@@ -31,7 +35,7 @@ def quantile(
     """Estimate posterior quantiles, by inverting the distribution function of :func:`stein_error`.
 
     A quantile stays plain where held-out error shows no gain, and where it falls on a value that
-    the statistic takes with positive probability.
+    the statistic takes with positive probability, unless that is a summed site or a count of them.
 
     Parameters
     ----------
@@ -61,7 +65,13 @@ def quantile(
     if not ((chances > 0) & (chances < 1)).all():
         raise ValueError(f"prob must lie strictly between 0 and 1, not {prob!r}.")
     problem = open_problem(trace, statistic, model, progressbar)
-    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves)
+    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves, routes=FOR_LAWS)
     row = np.atleast_1d(chances)
-    found = conclude(problem, lambda own: quantiles(own, langevin_pair(own), row))["quantile"]
+
+    def correct(own: Problem) -> dict[str, Candidate]:
+        if own.conditionals:  # The last check can tell more from a mean than from a step.
+            return conditional_moments(own) | conditional_quantiles(own, row)
+        return quantiles(own, langevin_pair(own), row)
+
+    found = conclude(problem, correct)["quantile"]
     return labelled(problem, rising(found, row).as_fields(), "prob", chances, "quantile")

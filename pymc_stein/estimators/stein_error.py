@@ -10,8 +10,12 @@ from pymc import Model
 
 from pymc_stein.checks.findings import Finding
 from pymc_stein.checks.statistic import check_tails, heavy_rows
-from pymc_stein.corrections.attach import attach_pairs
+from pymc_stein.corrections.attach import attach_pairs, with_flips
 from pymc_stein.corrections.conclusion import conclude
+from pymc_stein.corrections.conditional_laws import (
+    conditional_expectation,
+    conditional_probabilities,
+)
 from pymc_stein.corrections.error_terms import Theorem, check_reference
 from pymc_stein.corrections.moments import langevin_pair
 from pymc_stein.corrections.probabilities import corrected_means, probabilities, with_unseen
@@ -20,6 +24,7 @@ from pymc_stein.corrections.standardised import Frame
 from pymc_stein.corrections.tallies import tally, widen_rare
 from pymc_stein.numerics.diagnostics import departures
 from pymc_stein.numerics.estimates import Candidate
+from pymc_stein.pairs.routes import FOR_LAWS
 from pymc_stein.results.labels import labelled, vector
 
 
@@ -31,7 +36,7 @@ def stein_error(
     at: ArrayLike | None = None,
     h: Callable[[np.ndarray], ArrayLike] | None = None,
     reference: Any = "normal",
-    moves: str | Sequence[str] = "flip",
+    moves: str | Sequence[str] | None = None,
     score: Any = None,
     logp: Callable | None = None,
     grad: Callable | None = None,
@@ -87,13 +92,18 @@ def stein_error(
     thresholds = None if at is None else vector("at", at)
     reference = check_reference(reference)
     problem = open_problem(trace, statistic, model, progressbar)
-    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves)
-    langevin = langevin_pair(problem)
-    frame = Frame(problem, langevin, warped=reference == "pearson")
+    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves, routes=FOR_LAWS)
+    paired = with_flips(problem)
+    langevin = langevin_pair(paired)
+    frame = Frame(paired, langevin, warped=reference == "pearson")
     row = None if thresholds is None else np.atleast_1d(thresholds)
-    theorem = Theorem(problem, frame, reference, row, h)
+    theorem = Theorem(paired, frame, reference, row, h)
 
     def correct(own: Problem) -> dict[str, Candidate]:
+        if own.conditionals and row is None:
+            return {"estimate": conditional_expectation(own, theorem.h)}
+        if own.conditionals and row is not None:
+            return {"estimate": conditional_probabilities(own, row)}
         pair = langevin if own is problem else langevin_pair(own)
         if row is not None:
             ready = own is problem and reference == "pearson"
@@ -112,7 +122,7 @@ def stein_error(
         "error": found.estimate - theorem.mean,
     }
     fields |= {"lambda": frame.rate, "nonlinearity": frame.nonlinearity}
-    terms = tally(problem, theorem.terms, (len(theorem.names), *theorem.mean.shape)).estimate
+    terms = tally(paired, theorem.terms, (len(theorem.names), *theorem.mean.shape)).estimate
     terms = np.where(frame.paired, terms, np.nan)
     result = labelled(problem, fields | dict(zip(theorem.names, terms)), "at", thresholds)
     result["terms"] = result[theorem.names].to_dataarray("term").transpose(..., "term")

@@ -7,17 +7,24 @@ import numpy as np
 import pandas as pd
 from pymc import Model
 
+from pymc_stein.checks.findings import warning_of
 from pymc_stein.corrections.attach import attach_pairs
 from pymc_stein.corrections.conclusion import conclude
+from pymc_stein.corrections.conditional_laws import conditional_quantiles
+from pymc_stein.corrections.conditional_moments import conditional_moments
 from pymc_stein.corrections.moments import langevin_pair, moments
 from pymc_stein.corrections.problem import Problem, find_model
 from pymc_stein.corrections.quantiles import quantiles, rising
+from pymc_stein.messages import warn
 from pymc_stein.numerics.diagnostics import rank_r_hat
 from pymc_stein.numerics.estimates import Candidate, Estimates
+from pymc_stein.pairs.routes import FOR_MOMENTS, Route, route_of, sums
 from pymc_stein.results.labels import row_labels
 from pymc_stein.results.reasons import by_row
 from pymc_stein.results.table import SummaryTable
 from pymc_stein.traces.draws import Draws
+
+_EXPLAINED = {"gain_mean": "mean", "gain_eti": "quantile"}
 
 
 def summary(
@@ -26,7 +33,7 @@ def summary(
     *,
     model: Model | None = None,
     ci_prob: float = 0.89,
-    moves: str | Sequence[str] = "flip",
+    moves: str | Sequence[str] | None = None,
     score: Any = None,
     logp: Callable | None = None,
     grad: Callable | None = None,
@@ -69,11 +76,49 @@ def summary(
     if not 0 < ci_prob < 1:
         raise ValueError(f"ci_prob must lie strictly between 0 and 1, not {ci_prob!r}.")
     draws = Draws(trace)
-    problem = Problem(draws, _chosen(draws, var_names), find_model(model), progressbar)
-    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves)
-    chances = np.array([1 - ci_prob, 1 + ci_prob]) / 2
+    items, options = _chosen(draws, var_names), {"score": score, "logp": logp, "grad": grad}
+    whole = Problem(draws, items, find_model(model), progressbar)
+    chances, sizes = (
+        np.array([1 - ci_prob, 1 + ci_prob]) / 2,
+        [p.size for p in whole.statistic.parts],
+    )
+    labels, tables, told = row_labels(whole), [], []
+    for group in _by_route(whole, moves=moves, **options):
+        own = [items[k] for k in group]
+        problem = (
+            whole if len(own) == len(items) else Problem(whole.draws, own, whole.model, progressbar)
+        )
+        attach_pairs(problem, moves=moves, routes=FOR_MOMENTS, **options)
+        rows = np.flatnonzero(np.isin(np.repeat(np.arange(len(sizes)), sizes), group))
+        tables.append(pd.DataFrame(_columns(problem, chances), index=rows))
+        told += problem.findings
+    columns = pd.concat(tables).sort_index()
+    reasons = {name: columns.pop(f"{name} reason").to_numpy() for name in _EXPLAINED}
+    table = SummaryTable(columns.set_axis(labels))
+    table.attrs["reasons"] = {k: by_row(labels, table[k].to_numpy(), v) for k, v in reasons.items()}
+    if warning := warning_of(told):
+        table.attrs["warning"] = warning
+        warn(warning)
+    return table
 
+
+def _by_route(problem: Problem, **options: Any) -> list[list[int]]:
+    """Group the arrays that the same pairs serve."""
+    parts = problem.statistic.parts
+    if not sums(problem, **options):
+        return [list(range(len(parts)))]
+    groups: dict[Route, list[int]] = {}
+    for k, part in enumerate(parts):
+        route = route_of(problem, part)[0]
+        if part.size:
+            groups.setdefault(Route.LAW if route is Route.MOMENTS else route, []).append(k)
+    return list(groups.values())
+
+
+def _columns(problem: Problem, chances: np.ndarray) -> dict[str, np.ndarray]:
     def correct(own: Problem) -> dict[str, Candidate]:
+        if own.conditionals:
+            return conditional_moments(own) | conditional_quantiles(own, chances)
         langevin = langevin_pair(own)
         return moments(own, langevin, "auto", spread_too=True) | quantiles(own, langevin, chances)
 
@@ -94,15 +139,7 @@ def summary(
         "gain_eti": both.gain,
         "r_hat": rank_r_hat(problem.by_chain(problem.pilot.values)),
     }
-    labels = row_labels(problem)
-    table = SummaryTable(columns, index=labels)
-    table.attrs["reasons"] = {
-        column: by_row(labels, columns[column], problem.verdict(quantity).reasons)
-        for column, quantity in {"gain_mean": "mean", "gain_eti": "quantile"}.items()
-    }
-    if warning := problem.report():
-        table.attrs["warning"] = warning
-    return table
+    return columns | {f"{k} reason": problem.verdict(v).reasons for k, v in _EXPLAINED.items()}
 
 
 def _chosen(draws: Draws, var_names: str | Sequence[Any] | None) -> list[Any]:

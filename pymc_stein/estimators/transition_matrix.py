@@ -8,8 +8,9 @@ import xarray as xr
 from pymc import Model
 
 from pymc_stein.checks.findings import Finding, remark
-from pymc_stein.corrections.attach import attach_no_pairs, attach_pairs
+from pymc_stein.corrections.attach import attach_no_pairs, attach_pairs, with_flips
 from pymc_stein.corrections.conclusion import conclude
+from pymc_stein.corrections.conditional_laws import conditional_law, likely_levels
 from pymc_stein.corrections.problem import Problem, find_model, open_problem
 from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.error_bars import Z95, standard_error, unseen_bound
@@ -17,6 +18,7 @@ from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.numerics.ratios import LogLaw, Reconciled, Visits, reconcile, shortfall
 from pymc_stein.pairs.levels import LevelPair, Levels, bin_centres, bin_edges, locate
 from pymc_stein.pairs.observed import observed_moves
+from pymc_stein.pairs.routes import FOR_LAWS, has_conditional_law
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.results.labels import finished
 from pymc_stein.results.reasons import as_lines
@@ -33,7 +35,7 @@ def transition_matrix(
     *,
     model: Model | None = None,
     bins: Any = None,
-    moves: str | Sequence[str] = "flip",
+    moves: str | Sequence[str] | None = None,
     score: Any = None,
     logp: Callable | None = None,
     grad: Callable | None = None,
@@ -91,7 +93,12 @@ def transition_matrix(
     if problem.model is None and logp is None:
         attach_no_pairs(problem)
     else:
-        attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves, for_levels=True)
+        options = {"score": score, "logp": logp, "grad": grad, "moves": moves}
+        if has_conditional_law(problem, **options):
+            attach_pairs(problem, routes=FOR_LAWS)
+        else:
+            attach_pairs(problem, for_levels=True, **options)
+    summed, problem = problem, with_flips(problem, for_levels=True)
     values = problem.all_values().reshape(problem.draws.size, -1)
     if not np.isfinite(values).all():
         raise ValueError("The statistic is NaN or infinite at some draws, so they have no level.")
@@ -103,7 +110,19 @@ def transition_matrix(
         )
     pair = LevelPair(levels, problem.statistic, problem.reader.source, problem.pilot)
     plain, found, law = _solve(problem, pair, values, keys, level)
-    return finished(problem, _dataset(problem, levels, keys, level, plain, found, law))
+    sharp = _summed_law(summed, levels, keys) if summed.conditionals else None
+    result = _dataset(problem, levels, keys, level, plain, found, law, sharp)
+    if sharp is not None:
+        reason = {result.attrs["statistic"]: summed.verdict("law").reasons[0]}
+        result.attrs["reasons"] = as_lines(reason) if (result["gain"] == 1).any() else ""
+    return finished(summed, result)
+
+
+def _summed_law(problem: Problem, levels: Levels, seen: np.ndarray) -> tuple[np.ndarray, Estimates]:
+    """Return the keys of the levels that are seen or likely, and their conditional law's mean."""
+    keys = np.union1d(seen, likely_levels(problem, levels.keys))
+    found = conclude(problem, lambda own: {"law": conditional_law(own, levels.keys, keys)})["law"]
+    return keys, found[:, 0]
 
 
 def _edges(problem: Problem, values: np.ndarray, bins: Any) -> list[np.ndarray | None]:
@@ -230,6 +249,7 @@ def _dataset(
     plain: LogLaw,
     found: Reconciled,
     law: LogLaw,
+    sharp: tuple[np.ndarray, Estimates] | None,
 ) -> xr.Dataset:
     visits = np.bincount(level)
     law, log_mcse, plain_error = _chosen(problem, visits, plain, found, law)
@@ -237,7 +257,7 @@ def _dataset(
     fields = Estimates(estimate, estimate * log_mcse, naive, naive * plain_error).as_fields()
     fields["gain"] = Estimates(estimate, log_mcse, naive, plain_error).gain
     fields |= {"log_estimate": law.log, "log_mcse": log_mcse, "visits": visits, "part": found.part}
-    shown, coords = _coordinates(levels, keys)
+    shown, coords = _coordinates(levels, keys if sharp is None else sharp[0])
     # A bin that no draw fell in is no likelier than the lightest draws would have shown.
     weights = problem.pilot.weights
     bound = unseen_bound(problem.effective_size) * min(np.median(weights), 1.0) / Z95
@@ -255,6 +275,14 @@ def _dataset(
         name: ("level", np.where(place >= 0, values[place], blanks.get(name, np.nan)))
         for name, values in fields.items()
     }
+    log_law = law.log
+    if sharp is not None:
+        with np.errstate(all="ignore"):
+            summed = sharp[1].as_fields() | {"log_estimate": np.log(sharp[1].estimate)}
+            summed["log_mcse"] = sharp[1].mcse / sharp[1].estimate
+        place, log_law = locate(sharp[0], shown), summed["log_estimate"][locate(sharp[0], keys)]
+        for name, values in summed.items():
+            variables[name] = ("level", np.where(place >= 0, values[place], variables[name][1]))
     every = np.arange(keys.size)
     ends = [locate(shown, keys)[np.append(end, every)] for end in (found.source, found.destination)]
     inside = (ends[0] >= 0) & (ends[1] >= 0)
@@ -262,7 +290,7 @@ def _dataset(
     for name, end in zip(("source", "destination"), ends):
         coords[name] = ("edge", coords["level"][end[inside]])
     with np.errstate(invalid="ignore"):
-        change = np.where(np.isfinite(plain.log), law.log - plain.log, 0.0)
+        change = np.where(np.isfinite(plain.log), log_law - plain.log, 0.0)
     variables["log_weight"] = (SAMPLE_DIMS, change[level].reshape(problem.draws.shape))
     names = " and ".join(part.name for part in problem.statistic.parts)
     verdict = problem.verdict()

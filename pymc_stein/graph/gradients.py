@@ -18,7 +18,7 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from pymc_stein.graph.gate import copied_inputs
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.ops import ROW_OPS, op_name
-from pymc_stein.graph.rewriting import descendants, substitute
+from pymc_stein.graph.rewriting import descendants, rewritten, substitute
 
 _LINEAR = {"Add", "Sub", "Neg", "Switch", "Cast", "Sum"}
 _BY_ROW = ROW_OPS | {"Prod", "Max", "Min"}
@@ -112,6 +112,13 @@ class WithGradient(Op):
         return [DisconnectedType()(), *given, *(DisconnectedType()() for _ in given)]
 
     L_op = pullback  # PyTensor 2's name
+
+
+def without_gradients(output: Variable) -> Variable:
+    """Return a graph's value, without the graphs of the gradients that it carries."""
+    return rewritten(
+        [output], lambda node, new: new[0] if isinstance(node.op, WithGradient) else None
+    )[0]
 
 
 @node_rewriter([WithGradient])

@@ -12,6 +12,7 @@ from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.rewriting import substitute
+from pymc_stein.kernels.conditional import beliefs_at
 from pymc_stein.kernels.elimination import draw_states, pack
 from pymc_stein.kernels.stream import stream_of
 from pymc_stein.messages import listing
@@ -79,6 +80,17 @@ class Block:
         rows = np.require(rows, np.float64, ["C", "W"])
         failed = draw_states(packed, tables.handle, rows, stream_of(rng), digits)
         return sites, digits if failed < 0 else failed
+
+    def chances(self, rows: np.ndarray, points: int) -> np.ndarray:
+        """Return the mean probability of each value of each site, site after site."""
+        schedule, size = self.summation.schedule, self.summation.sites.size
+        first = schedule.row_start[np.argsort(schedule.site)] - (np.cumsum(size) - size)
+        slot = np.repeat(first, size) + np.arange(size.sum())
+        beliefs, rows = np.empty((len(rows), slot.size)), np.require(rows, np.float64, ["C", "W"])
+        beliefs_at(
+            pack(schedule), self.tables(points).handle, rows, slot, beliefs, beliefs[:, :0].copy()
+        )
+        return beliefs.mean(axis=0)
 
     def _evaluator(self, row: np.ndarray) -> Evaluator:
         values = self.layout.split(row[None], self.layout.point)

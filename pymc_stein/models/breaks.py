@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.gradients import without_gradients
 from pymc_stein.graph.ops import inline, op_name
 from pymc_stein.graph.rewriting import descendants
 from pymc_stein.models.target import Target
@@ -47,7 +48,7 @@ def margins(
     A marker comes with True if any change in it is a break, and False if a change of sign is.
     ``domains`` counts the ends of the domains of roots and logarithms too.
     """
-    [expression] = inline([expression], variables)
+    [expression] = inline([without_gradients(expression)], variables)
     reached, ranges = descendants([expression], variables), Ranges(evaluator)
     found, opaque = [], False
     for node in toposort([expression]):

@@ -41,6 +41,8 @@ class Planner:
 
     Attributes
     ----------
+    start : dict
+        A value for each value variable.
     inputs : dict
         For each free variable, the variable that stands for it in the blocks' graphs.
     """
@@ -48,8 +50,8 @@ class Planner:
     def __init__(self, model: Model) -> None:
         require_tensors(model.free_RVs)
         self.model, start = model, model.initial_point(random_seed=0)
-        self._start = {var: np.asarray(start[var.name]) for var in model.value_vars}
-        self.priors = prior_evaluator(model, self._start)
+        self.start = {var: np.asarray(start[var.name]) for var in model.value_vars}
+        self.priors = prior_evaluator(model, self.start)
         self.discrete = [rv for rv in model.free_RVs if is_discrete(rv)]
         natural = shallow_copy(model)
         for rv in model.free_RVs:
@@ -113,7 +115,7 @@ class Planner:
             bounds = [owner.owner.inputs[k] for k in places]
             if any(not self.parents(var).union([var]).isdisjoint(rvs) for var in bounds):
                 raise NotSummable(f"the bounds of {owner.name} depend on it")
-        sites = Sites(model, [self.inputs[rv] for rv in rvs], self._start, 2, in_full=True)
+        sites = Sites(model, [self.inputs[rv] for rv in rvs], self.start, 2, in_full=True)
         try:
             stable = stabilise([pt.as_tensor(term) for term in terms.values()], model.check_bounds)
         except ValueError:

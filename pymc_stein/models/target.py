@@ -89,30 +89,33 @@ class Target:
 
     Attributes
     ----------
+    rvs, summed : list of TensorVariable
+        The free variables that a point holds, and those that have been summed out.
     continuous : list of TensorVariable
         The value variables along which the density falls to zero, if it has no edge.
     discrete : list of TensorVariable
         The value variables whose elements can be flipped.
     """
 
-    def __init__(self, model: Model, example: Mapping[str, np.ndarray]) -> None:
-        self.model = model
-        self._shapes = free_shapes(model)
+    def __init__(
+        self, model: Model, example: Mapping[str, np.ndarray], summed: Sequence[Variable] = ()
+    ) -> None:
+        self.model, self.summed = model, list(summed)
+        self.rvs = [rv for rv in model.free_RVs if rv not in self.summed]
+        self._shapes, variables = free_shapes(model), [model.rvs_to_values[rv] for rv in self.rvs]
         self.check_shapes(example)
-        outputs = [unconstrained(model, rv) for rv in model.free_RVs]
+        outputs = [unconstrained(model, rv) for rv in self.rvs]
         self._forward = natural_function(model, outputs, example)
         first = self._forward(self._forward.layout.example[None])[0]
         first = np.where(np.isfinite(first), first, 0.0)
         parts = np.split(first, np.cumsum([int(np.prod(s)) for s in self._forward.shapes])[:-1])
         values = map(np.reshape, parts, self._forward.shapes)
-        self.layout = Layout(dict(zip(model.value_vars, values)))
+        self.layout = Layout(dict(zip(variables, values)))
         rvs = model.values_to_rvs
-        self.discrete = [
-            v for v in model.value_vars if is_discrete(v) and not has_fixed_sum(rvs[v])
-        ]
+        self.discrete = [v for v in variables if is_discrete(v) and not has_fixed_sum(rvs[v])]
         self.continuous = [
             var
-            for var in model.value_vars
+            for var in variables
             if not is_discrete(var) and not _is_periodic(model.rvs_to_transforms.get(rvs[var]))
         ]
         self.positions = self.layout.positions(self.continuous)
@@ -175,7 +178,7 @@ class Target:
 
     def points(self, arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """Return the points for some draws of the free variables, given by name."""
-        for rv in filter(is_discrete, self.model.free_RVs):
+        for rv in filter(is_discrete, self.rvs):
             values = arrays[rv.name]
             if values.dtype.kind == "f" and (values != np.rint(values))[~np.isnan(values)].any():
                 raise ValueError(f"{rv.name!r} is discrete, but its draws are not whole numbers.")
@@ -225,6 +228,11 @@ class Target:
             return result, [var for var in self.layout.point if var in found]
 
         return self.remembered(("expression", expression), build)
+
+    def can_compute(self, expression: Variable) -> bool:
+        """Tell whether a point holds all that an expression reads."""
+        summed = {self.model.rvs_to_values[rv] for rv in self.summed}
+        return not summed or summed.isdisjoint(ancestors([self.on_points(expression)[0]]))
 
     def function(self, expression: Variable) -> BatchedFunction:
         """Return an expression of the random variables as a function of points."""

@@ -101,7 +101,7 @@ class FlipPair:
         return float(self.share.max()) / choices
 
     def _moves(self, part: Part) -> bool:
-        if part.expression is None or not part.size:
+        if part.expression is None or not part.size or not self.target.can_compute(part.expression):
             return False
         return not set(self.target.on_points(part.expression)[1]).isdisjoint(self.target.discrete)
 

@@ -1,6 +1,6 @@
 """Turn blocks of a trace into samples. A reader is small, and can be sent to a Dask worker."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from pymc_stein.pairs.flip import FlipPair
 from pymc_stein.pairs.jump import JumpPair
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.pairs.sources import GivenSource, ModelSource
+from pymc_stein.pairs.summed import Conditional
 from pymc_stein.traces.blocks import Block
 
 
@@ -25,6 +26,8 @@ class Reader:
     source: ModelSource | GivenSource | None = None
     flip: FlipPair | None = None
     jump: JumpPair | None = None
+    conditionals: Sequence[Conditional] = ()
+    """One for each array of the statistic, if the summed pair serves it."""
 
     def __call__(self, block: Block, arrays: Mapping[str, np.ndarray]) -> Sample:
         """Evaluate one block."""
@@ -52,6 +55,7 @@ class Reader:
     def width(self) -> int:
         """About how many numbers a sample holds for each draw."""
         width = 4 + self.statistic.size + (self.controls.size if self.controls else 0)
+        width += 2 * self.statistic.size * bool(self.conditionals)
         if self.source is not None:
             width += self.source.width + 2 * self.source.positions.size
             target = self.source.target

@@ -12,6 +12,7 @@ import xarray as xr
 from pymc import Model
 
 from pymc_stein.messages import listing
+from pymc_stein.models.completion import needs_sites, with_sites
 from pymc_stein.models.extent import Extent, extent_of
 from pymc_stein.models.statistic import Arrays, Statistic
 from pymc_stein.models.target import Target
@@ -20,6 +21,7 @@ from pymc_stein.numerics.error_bars import autocorrelation_time
 from pymc_stein.numerics.regression import Rows
 from pymc_stein.pairs.reader import Reader
 from pymc_stein.pairs.sample import Sample
+from pymc_stein.pairs.summed import Conditional
 from pymc_stein.traces.blocks import BLOCK_CELLS, Block, blocks, map_blocks
 from pymc_stein.traces.containers import SAMPLE_DIMS
 from pymc_stein.traces.draws import Draws
@@ -82,7 +84,9 @@ class Reading:
         self, trace: Any, items: Sequence[Any], model: Model | None, progressbar: bool
     ) -> None:
         self.draws = trace if isinstance(trace, Draws) else Draws(trace)
-        self.model, self.progressbar = model, progressbar
+        self.items, self.model, self.progressbar = list(items), model, progressbar
+        if model is not None and needs_sites(items, self.draws, model):
+            self.draws = with_sites(self.draws, model, progressbar)
         self.arrays: Arrays = {}
         self.statistic = Statistic(items, self.draws, model, self.arrays)
         if not 0 < self.statistic.size <= MOST_ELEMENTS:
@@ -129,6 +133,11 @@ class Reading:
     def target(self) -> Target | None:
         """The compiled model, if that is where the pairs come from."""
         return self.reader.source.target if self.reader.source else None
+
+    @property
+    def conditionals(self) -> Sequence[Conditional]:
+        """Each array of the statistic given the other variables, if the summed pair serves it."""
+        return self.reader.conditionals
 
     def coordinate_names(self, coordinates: np.ndarray) -> str:
         """Name the variables that hold any of the chosen continuous coordinates."""
@@ -184,6 +193,9 @@ class Reading:
     def rows(self) -> Rows:
         """The pilot's weights, its folds and the reach of its autocorrelation."""
         values = self.pilot.values[:, :: max(self.statistic.size // 100, 1)]
+        if self.conditionals and self.pilot.position is not None:  # Conditional means follow these.
+            position = self.pilot.position
+            values = position[:, :: max(position.shape[1] // 100, 1)] if position.size else values
         varying = np.isfinite(values).all(axis=0) & (values != values[0]).any(axis=0)
         tau = (
             np.median(autocorrelation_time(self.by_chain(values[:, varying])))

@@ -8,6 +8,7 @@ import xarray as xr
 from pymc import Model
 
 from pymc_stein.models.statistic import Arrays, read_variables
+from pymc_stein.models.summed_target import summed_target_of, summed_variables
 from pymc_stein.models.target import Target, target_of
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.traces.draws import Draws, align
@@ -16,11 +17,12 @@ Block = Mapping[str, np.ndarray]
 
 
 class ModelSource:
-    """A PyMC model, compiled."""
+    """A PyMC model, compiled whole or with its sites ``summed`` out."""
 
-    def __init__(self, model: Model, draws: Draws, arrays: Arrays) -> None:
-        example = read_variables(model.free_RVs, draws, model, arrays)
-        self.target: Target = target_of(model, example)
+    def __init__(self, model: Model, draws: Draws, arrays: Arrays, summed: bool = False) -> None:
+        gone = summed_variables(model) if summed else []
+        example = read_variables([v for v in model.free_RVs if v not in gone], draws, model, arrays)
+        self.target: Target = (summed_target_of if summed else target_of)(model, example)
         self.positions, self.width = self.target.positions, self.target.layout.size
         self.has_logp = True
 

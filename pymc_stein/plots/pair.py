@@ -36,7 +36,7 @@ def plot_pair(
     Parameters
     ----------
     trace, statistic, model, moves
-        As for :func:`control_variates`.
+        As for :func:`control_variates`, but discrete variables are always flipped.
     coords, ax, figsize
         As for :func:`plot_gain`.
 

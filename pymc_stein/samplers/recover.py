@@ -7,17 +7,14 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 from pymc.util import get_random_generator
-from pytensor.graph.basic import Variable
 
 from pymc_stein.corrections.problem import require_model
-from pymc_stein.messages import listing, progress
+from pymc_stein.messages import listing, warn
 from pymc_stein.models.block import Block
 from pymc_stein.models.plan import Planner, planner_of
-from pymc_stein.models.recorded import data_groups, labelled_draws
-from pymc_stein.models.statistic import Arrays, read_variables
-from pymc_stein.models.target import join, natural_function
-from pymc_stein.traces.blocks import blocks as blocks_of_draws
-from pymc_stein.traces.blocks import read
+from pymc_stein.models.recorded import data_groups
+from pymc_stein.models.recorded_data import changed_data
+from pymc_stein.models.recovery import Recovery
 from pymc_stein.traces.containers import Groups, groups_of, rebuild
 from pymc_stein.traces.draws import Draws
 
@@ -63,6 +60,11 @@ def recover(
     model = require_model(model, "recover")
     groups, planner = groups_of(trace), planner_of(model)
     summed = planner.blocks(rv for rv in planner.discrete if rv.name not in groups["posterior"])
+    if summed and (names := changed_data(Draws(groups), model)):
+        warn(
+            f"The model's data {listing(names)} differs from the trace's, so these are draws given "
+            "the new data and the old parameters."
+        )
     if summed:
         add_summed(groups, planner, summed, None, get_random_generator(random_seed), progressbar)
     return rebuild(trace, groups)
@@ -82,7 +84,7 @@ def add_summed(
         if groups[name].sizes.get("draw") == 0:
             continue
         draws = Draws(groups[name])
-        recovery = _Recovery(draws, planner, summed, wanted)
+        recovery = Recovery(draws, planner, summed, wanted)
         posterior = draws.posterior.assign(recovery.run(rng, progressbar))
         known = [var.name for var in model.unobserved_RVs if var.name in posterior]
         groups[name] = posterior.drop_vars(list(posterior)).assign(
@@ -93,83 +95,3 @@ def add_summed(
     for name, group in data_groups(model).items():
         stored = groups.get(name, xr.Dataset())
         groups[name] = stored.assign({k: v for k, v in group.items() if k not in stored})
-
-
-class _Recovery:
-    """Draws the blocks that are needed, a run of draws at a time, and keeps what is wanted."""
-
-    def __init__(
-        self,
-        draws: Draws,
-        planner: Planner,
-        summed: Sequence[Block],
-        wanted: Collection[str] | None,
-    ) -> None:
-        self.draws, self.model = draws, planner.model
-        sites = {rv for block in summed for rv in block.rvs}
-        free = set(self.model.free_RVs)
-        parents = {var: planner.parents(var) & free for var in self.model.deterministics}
-        self.deterministics = [
-            var
-            for var, found in parents.items()
-            if (found & sites or not found)
-            and (found or var.name not in draws.posterior)
-            and (wanted is None or var.name in wanted)
-            and all(rv.name in draws.posterior for rv in found - sites)
-        ]
-        self.kept = [
-            rv for rv in planner.discrete if rv in sites and (wanted is None or rv.name in wanted)
-        ]
-        needed = set(self.kept).union(*(parents[var] for var in self.deterministics))
-        self.blocks = [block for block in summed if needed.intersection(block.rvs)]
-        inputs = {var.name for block in self.blocks for var in block.layout.point}
-        given = [rv for rv in self.model.free_RVs if rv.name in inputs or rv in needed - sites]
-        self.arrays: Arrays = {}
-        self._check_shapes(read_variables(given, draws, self.model, self.arrays), planner)
-        start = {rv.name: planner.point[var] for rv, var in planner.inputs.items()}
-        self.functions = {
-            var: natural_function(
-                self.model, [var], {rv.name: start[rv.name] for rv in parents[var]}
-            )
-            for var in self.deterministics
-        }
-        self.shapes = {rv: start[rv.name].shape for rv in self.kept}
-        self.shapes |= {var: function.shapes[0] for var, function in self.functions.items()}
-
-    def _check_shapes(self, example: dict[str, np.ndarray], planner: Planner) -> None:
-        for name, value in example.items():
-            shape = planner.point[planner.inputs[self.model[name]]].shape
-            if value.shape != shape:
-                raise ValueError(
-                    f"{name!r} has the shape {value.shape} in the trace and {shape} in the model."
-                )
-
-    def run(self, rng: np.random.Generator, progressbar: bool) -> dict[str, xr.DataArray]:
-        """Return the variables, labelled."""
-        if not self.shapes:
-            return {}
-        shape = self.draws.shape
-        results = {var: np.empty((*shape, *own), var.dtype) for var, own in self.shapes.items()}
-        width = sum(block.summation.sites.count for block in self.blocks)
-        parts = blocks_of_draws(shape, width + sum(f.width for f in self.functions.values()))
-        for part in progress(parts, len(parts), "Drawing the summed variables", progressbar):
-            found = self._draw(read(self.arrays, part), part.stop - part.start, rng)
-            for var, result in results.items():
-                result[part.chain, part.start : part.stop] = found[var.name]
-        return {var.name: self._labelled(var, values) for var, values in results.items()}
-
-    def _draw(self, values: dict[str, np.ndarray], count: int, rng: Any) -> dict[str, np.ndarray]:
-        if names := [name for name, array in values.items() if not np.isfinite(array).all()]:
-            raise ValueError(f"Some draws of {listing(names)} are NaN or infinite.")
-        for block in self.blocks:
-            rows = join(block.layout, values, count)
-            # A trace that repeats one point, or a block that reads none, needs one evaluation.
-            points = self.draws.size if count < 2 or (rows != rows[0]).any() else 1
-            values |= block.draw(rows, rng, points)
-        for var, function in self.functions.items():
-            found = function(join(function.layout, values, count))
-            values[var.name] = found.reshape(count, *self.shapes[var])
-        return values
-
-    def _labelled(self, var: Variable, values: np.ndarray) -> xr.DataArray:
-        return labelled_draws(self.model, var.name, values, self.draws.posterior)

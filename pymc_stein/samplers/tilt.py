@@ -16,22 +16,7 @@ from pytensor.tensor.extra_ops import searchsorted
 from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.corrections.problem import require_model
-
-_CONTAINERS = (
-    "named_vars",
-    "named_vars_to_dims",
-    "values_to_rvs",
-    "rvs_to_values",
-    "rvs_to_transforms",
-    "rvs_to_initial_values",
-    "_coords",
-    "_dim_lengths",
-    "free_RVs",
-    "observed_RVs",
-    "deterministics",
-    "potentials",
-    "data_vars",
-)
+from pymc_stein.models.copies import shallow_copy
 
 
 def tilt(statistic: Any, log_eta: Any, *, model: Model | None = None) -> Model:
@@ -78,12 +63,7 @@ def tilt(statistic: Any, log_eta: Any, *, model: Model | None = None) -> Model:
         line = Polyline(knots.size)
         line.set(knots, heights)
         term = line(value)
-    # PyMC's own copy would have new variables, and refuses a model with initial values.
-    tilted = Model(model=None, check_bounds=model.check_bounds)
-    for name in _CONTAINERS:
-        ours, theirs = getattr(tilted, name), getattr(model, name)
-        for item in theirs:
-            ours.append(item) if isinstance(ours, list) else ours.__setitem__(item, theirs[item])
+    tilted = shallow_copy(model)
     suffix = ""
     while {f"tilt{suffix}", f"log_eta{suffix}"} & set(model.named_vars):
         suffix += "_"

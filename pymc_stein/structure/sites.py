@@ -27,7 +27,8 @@ def prior_evaluator(model: Model, point: dict[Variable, np.ndarray]) -> Evaluato
     shapes = Evaluator(point)
     values = {}
     for rv in model.free_RVs:
-        value = model.rvs_to_values[rv]
+        if (value := model.rvs_to_values[rv]) not in point:  # It has been summed out.
+            continue
         if model.rvs_to_transforms.get(rv) is not None:
             [value] = model.replace_rvs_by_values([rv])
         values[rv] = shapes.value(value)

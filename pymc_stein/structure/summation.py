@@ -46,6 +46,8 @@ class Summation:
         The other variables that the terms read.
     owned : list of (name, Table)
         The tables of each term.
+    enumerated : list of str
+        The terms that are evaluated in full in each state.
     work, least_work : float
         About how many numbers the sum touches, and how many the density in one state does.
     """
@@ -62,6 +64,7 @@ class Summation:
         self.owned: list[tuple[str, Table]] = []
         self._constants: list[Variable] = [pt.constant(0.0, dtype="float64")]
         self._enumerations: list[Enumeration] = []
+        self.enumerated: list[str] = []
         for name, expression in zip(terms, expressions):
             self._add(name, expression)
         self.ordering = self._order()
@@ -94,6 +97,7 @@ class Summation:
         total = pt.add(*(whole for whole, _, _ in wide), 0.0)
         part = Enumeration(total, own, self.sites, expander.elements, self._parameters)
         self._enumerations.append(part)
+        self.enumerated.append(name)
         self.owned.append((name, part.table))
 
     def _add_table(self, name: str, table: Table) -> None:

@@ -1,5 +1,6 @@
 """One view of any trace: its draws by chain, its statistics and its weights."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ class Draws:
     """
 
     def __init__(self, trace: Any) -> None:
-        self.groups = groups_of(trace)
+        self.groups, self.is_completed = groups_of(trace), False
         self.posterior = by_chain(self.groups["posterior"])
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self.size = self.shape[0] * self.shape[1]
@@ -51,7 +52,9 @@ class Draws:
         """Return some of the chains."""
         kept = {"posterior": self.posterior, "sample_stats": self.stats}
         kept = {k: v.isel(chain=list(chains), missing_dims="ignore") for k, v in kept.items()}
-        return Draws(self.groups | kept)
+        result = Draws(self.groups | kept)
+        result.is_completed = self.is_completed
+        return result
 
     def stat(self, name: str) -> np.ndarray | None:
         """Return a sampler's statistic if it has one number for each draw."""
@@ -59,6 +62,17 @@ class Draws:
             return None
         values = self.stats[name].values
         return values.astype(float) if values.dtype.kind in "biuf" else None
+
+    @property
+    def summed(self) -> set[str]:
+        """The variables that were summed out while sampling, and drawn afterwards."""
+        return set(filter(None, str(self.posterior.attrs.get("summed", "")).split(", ")))
+
+    def completed(self, variables: Mapping[str, xr.DataArray]) -> "Draws":
+        """Return the same draws with more variables, which the sampler did not make."""
+        result = copy.copy(self)
+        result.posterior, result.is_completed = self.posterior.assign(variables), True
+        return result
 
     def variable(self, name: str) -> xr.DataArray:
         """Return one variable of the posterior."""

@@ -1,0 +1,96 @@
+"""Replace functions of the summed sites by their conditional means, and correct those in turn."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_stein.corrections.problem import Problem
+from pymc_stein.corrections.shared_controls import Design
+from pymc_stein.corrections.tallies import tally, widen_rare
+from pymc_stein.numerics import regression
+from pymc_stein.numerics.estimates import Candidate, Estimates
+from pymc_stein.numerics.tails import unreached
+from pymc_stein.pairs.sample import Sample
+
+Series = Callable[[Sample], np.ndarray]
+"""From some draws to (draw, series)."""
+
+_ROUNDING = 1e-7
+"""PyTensor keeps some of a model's constants as float32, which limits even an exact sum."""
+
+
+def at_pilot(problem: Problem, expected: Series) -> np.ndarray:
+    """Return a conditional series at all of the pilot's draws."""
+    width = sum(conditional.width for conditional in problem.conditionals)
+    return np.concatenate([expected(sample) for _, sample in problem.pilot_pieces(width)])
+
+
+@dataclass
+class _Corrected:
+    """The draws' own series, and as its control all that separates it from the corrected one."""
+
+    drawn: Series
+    expected: Series
+    design: Design
+    fit: regression.LinearFit
+    known: np.ndarray | None
+    """The conditional series at every draw, if the pilot holds them all."""
+
+    def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray]:
+        drawn = self.drawn(sample)
+        expected = self.expected(sample) if self.known is None else self.known[sample.index]
+        return drawn, drawn - (expected - self.fit.predict(self.design(sample), fold))
+
+
+def corrected_series(
+    problem: Problem,
+    drawn: Series,
+    expected: Series,
+    targets: np.ndarray | None,
+    span: np.ndarray,
+    order: int | str = "auto",
+) -> Candidate:
+    """Average some series of the sites: plainly, and by their corrected conditional means.
+
+    ``targets`` is ``expected`` at the pilot, or None if no pair may be used. ``span`` is how far
+    each series can move. A series should be exactly zero at its usual value, so that the chance
+    of a rare one is not lost to rounding.
+    """
+    shape, counts = span.shape, np.count_nonzero(np.diff(drawn(problem.pilot), axis=0), axis=0)
+    step = np.where(np.isfinite(span), span, 0.0)
+    if targets is None:
+        plain = tally(problem, lambda sample, _: (drawn(sample), None), shape)
+        return Candidate(_widened(problem, plain, counts, step), step)
+    # With no continuous variable left, and no flipped one, the series are constants.
+    constant = bool((targets == targets[0]).all())
+    design = Design(problem, 0 if constant else order, span.size)
+    screened = design.screened(problem.pilot, targets)
+    controls = design(problem.pilot)
+    fit = regression.fit(
+        controls, targets, problem.rows, design.levels, screened, design.least_jumps
+    )
+    known = targets if problem.stride == 1 else None
+    found = tally(problem, _Corrected(drawn, expected, design, fit, known), shape)
+    plain = _widened(problem, found, counts, step)
+    mean, spread = targets.mean(axis=0), targets.std(axis=0)
+    tail = unreached(targets, problem.effective_size, span)
+    floor = (
+        tail
+        + _ROUNDING * np.abs(mean)
+        + (not constant) * problem.blind * np.fmax(spread, step * 1e-3)
+    )
+    mcse = np.maximum(found.mcse * np.sqrt(fit.inflation), floor)
+    estimate = mean if constant else found.estimate
+    # The plain error of an event that no draw shows is at least that event's chance.
+    naive_mcse = np.maximum(plain.naive_mcse, (counts == 0) * np.abs(estimate - plain.naive))
+    unfitted = (mean, spread * np.sqrt(problem.rows.window / len(targets)) + tail)
+    return Candidate(Estimates(estimate, mcse, plain.naive, naive_mcse), step, unfitted=unfitted)
+
+
+def _widened(
+    problem: Problem, found: Estimates, changes: np.ndarray, step: np.ndarray
+) -> Estimates:
+    """Return the plain estimates, with the errors of rare events. One visit is two changes."""
+    plain = Estimates(found.naive, found.naive_mcse, found.naive, found.naive_mcse)
+    return widen_rare(problem, plain, np.ceil(changes / 2) * problem.repeats, step, fixed=step == 0)

@@ -1,0 +1,41 @@
+"""Give a trace the summed variables that a statistic reads and that it lacks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymc import Model
+from pytensor.graph.basic import Variable
+
+from pymc_stein.models.plan import planner_of
+from pymc_stein.models.recovery import Recovery
+from pymc_stein.models.summed_target import summed_variables
+from pymc_stein.traces.draws import Draws
+
+
+def sites_read(model: Model, expression: Variable) -> set[Variable]:
+    """Return the summed variables that an expression reads."""
+    read = {expression} if expression in model.basic_RVs else planner_of(model).parents(expression)
+    return read.intersection(summed_variables(model))
+
+
+def needs_sites(items: Sequence[Any], draws: Draws, model: Model) -> bool:
+    """Tell whether some items must be computed from summed variables that a trace lacks."""
+    if all(rv.name in draws.posterior for rv in model.free_RVs):
+        return False
+    found = [model.named_vars.get(item) if isinstance(item, str) else item for item in items]
+    computed = [v for v in found if isinstance(v, Variable) and v.name not in draws.posterior]
+    return any(rv.name not in draws.posterior for v in computed for rv in sites_read(model, v))
+
+
+def with_sites(draws: Draws, model: Model, progressbar: bool) -> Draws:
+    """Return a trace with the summed variables that it lacks, for the plain estimates to use.
+
+    An estimator takes no seed, and must give one answer for one trace, so the seed is fixed.
+    """
+    missing = [rv for rv in summed_variables(model) if rv.name not in draws.posterior]
+    if not missing or draws.log_weight is not None:
+        return draws
+    planner = planner_of(model)
+    recovery = Recovery(draws, planner, planner.blocks(missing), {rv.name for rv in missing})
+    return draws.completed(recovery.run(np.random.default_rng(0), progressbar, compact=True))

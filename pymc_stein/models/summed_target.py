@@ -1,0 +1,83 @@
+"""A model as the estimators see it once some of its sites are summed out."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from pymc import Model
+from pytensor.graph.basic import Variable
+
+from pymc_stein.graph.batched import BatchedFunction
+from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.variables import owners
+from pymc_stein.models.block import Block
+from pymc_stein.models.breaks import margins
+from pymc_stein.models.memory import remembered_for
+from pymc_stein.models.plan import planner_of
+from pymc_stein.models.site_density import log_density_terms
+from pymc_stein.models.summed import summed_model
+from pymc_stein.models.target import Target, target_of
+from pymc_stein.structure.sites import is_discrete
+
+
+def summed_blocks(model: Model) -> list[Block]:
+    """Return the blocks that the estimators sum: those of ``sample``, unless one hides a jump."""
+
+    def choose() -> list[Block]:
+        verdicts = planner_of(model).verdicts()
+        return [v.block for v in verdicts if v.block and not _may_hide_a_jump(v.block, model)]
+
+    return remembered_for(model, "blocks", choose) if any(map(is_discrete, model.free_RVs)) else []
+
+
+def summed_variables(model: Model) -> list[Variable]:
+    """Return the variables that the estimators sum out."""
+    return [rv for block in summed_blocks(model) for rv in block.rvs]
+
+
+def _may_hide_a_jump(block: Block, model: Model) -> bool:
+    """Look into the enumerated terms, since the search for jumps cannot see into their loops."""
+    if not (names := block.summation.enumerated):
+        return False
+    terms, point = log_density_terms(model), planner_of(model).start
+    found = (margins(terms[k], model.continuous_value_vars, Evaluator(point)) for k in names)
+    return any(markers for markers, _ in found)
+
+
+class SummedTarget(Target):
+    """Its points hold the variables that are left, and its density is the sum over the others."""
+
+    def __init__(self, model: Model, example: Mapping[str, np.ndarray]) -> None:
+        self.blocks = summed_blocks(model)
+        super().__init__(model, example, summed_variables(model))
+
+    @cached_property
+    def terms(self) -> dict[str, Variable]:
+        """The log density by variable. The sum goes by the names of all that it stands for."""
+        summed = summed_model(planner_of(self.model), self.blocks, live=False)
+        names = ", ".join(owner.name for block in self.blocks for owner in block.terms)
+        terms = log_density_terms(summed)
+        terms[f"the sum of {names}"] = terms.pop(owners(summed)[-1].name)
+        return terms
+
+    def natural(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the variables at some points, on their natural scale."""
+        values = self.model.replace_rvs_by_values
+        function = self.remembered(
+            "natural", lambda: BatchedFunction(self.layout, values(self.rvs))
+        )
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in function.shapes])
+        parts = zip(self.rvs, np.split(function(points), ends[:-1], axis=1), function.shapes)
+        return {rv.name: part.reshape(len(points), *shape) for rv, part, shape in parts}
+
+    def joint(self, values: Mapping[str, np.ndarray]) -> tuple[Target, np.ndarray]:
+        """Return the whole model's target, and its points for some draws of every variable."""
+        target = target_of(self.model, {name: array[0] for name, array in values.items()})
+        return target, target.points(values, len(next(iter(values.values()))))
+
+
+def summed_target_of(model: Model, example: Mapping[str, np.ndarray]) -> SummedTarget:
+    """Return a model's summed target, compiled only once. ``example`` is one draw, by name."""
+    target = remembered_for(model, "summed target", lambda: SummedTarget(model, example))
+    target.check_shapes(example)
+    return target

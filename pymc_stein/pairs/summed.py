@@ -1,0 +1,120 @@
+"""The summed pair: draw a whole block of sites again, from its law given all else.
+
+One move forgets the sites altogether, so averaging over it replaces a statistic of them by its
+conditional expectation, which is a smooth function of the other variables.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymc import Model
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_stein.graph.compiled import CompiledGraph
+from pymc_stein.graph.data import Current
+from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.rewriting import stabilise, substitute
+from pymc_stein.kernels.conditional import beliefs_at, laws_at, moments_at
+from pymc_stein.kernels.elimination import pack
+from pymc_stein.models.memory import remembered_for
+from pymc_stein.models.plan import Planner, planner_of
+from pymc_stein.models.target import with_observations
+from pymc_stein.pairs.sample import Sample
+from pymc_stein.structure.expectation import Expectation
+
+
+class Conditional:
+    """One array of a statistic, given the variables that are not summed.
+
+    Raises ``NotSummable`` for an array that is not a sum of local terms.
+
+    Attributes
+    ----------
+    levels : ndarray or None
+        If the law can be had: the values that it is over, as (element, value).
+    bounds : tuple of two ndarray
+        Each element's least and greatest value, or infinities.
+    largest_step : ndarray
+        The most by which one term changes each element, or infinity.
+    width : int
+        About how many numbers one draw takes.
+    """
+
+    def __init__(self, planner: Planner, rvs: list[Variable], expression: Variable) -> None:
+        model, summation = planner.model, planner.block(rvs).summation
+        [statistic] = substitute(with_observations(model, [expression]), planner.inputs)
+        self._plan = plan = Expectation(summation, stabilise([statistic])[0])
+        natural = dict(zip(planner.inputs.values(), model.replace_rvs_by_values(model.free_RVs)))
+        self._graphs = substitute([summation.entries(), plan.entries], natural)
+        read = set(ancestors(self._graphs))
+        self._layout = Layout({var: value for var, value in planner.start.items() if var in read})
+        self._packed, self._compiled = pack(plan.schedule), list[CompiledGraph]()
+        self._counts, self.size = plan.counts() if plan.is_sum else None, plan.size
+        *self.bounds, self.largest_step = plan.reach()
+        self.levels = None if self._counts is None else self._counts.levels
+        if not plan.is_sum and plan.fixed is not None:
+            self.levels = plan.fixed.reshape(self.size, -1)
+        self.width = 3 * (2 * self.size if self.levels is None else self.levels.size)
+        self.width += 0 if plan.is_sum else 2 * plan.slot.size
+        self._places = np.zeros(0, dtype=int)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_compiled": []}
+
+    def reads(self, layout: Layout) -> None:
+        """Say how the samples' points are laid out."""
+        self._places = layout.positions(self._layout.point)
+
+    def _run(self, kernel: Callable, sample: Sample, shapes: list[tuple], *more: Any) -> list:
+        """Return the arrays that a kernel fills in, with one row for each draw."""
+        assert sample.points is not None
+        with COMPILING:  # Tables that read no variable are evaluated once, and not worth compiling.
+            if not self._compiled:
+                self._compiled.append(self._layout.compile(self._graphs, bool(self._layout.size)))
+        rows = np.take(sample.points, self._places, axis=1)[: None if self._layout.size else 1]
+        results = [np.zeros((len(rows), *shape)) for shape in shapes]
+        kernel(self._packed, self._compiled[0].handle, rows, self._plan.slot, *more, *results)
+        return [
+            part if len(rows) == len(sample) else part.repeat(len(sample), 0) for part in results
+        ]
+
+    def _beliefs(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """Return each element's probabilities and values, as (draw, element, setting)."""
+        plan, shape = self._plan, (-1, self.size, self._plan.slot.size // self.size)
+        shapes = [plan.slot.shape, (plan.slot.size * (plan.fixed is None),)]
+        beliefs, values = self._run(beliefs_at, sample, shapes)
+        return beliefs.reshape(shape), (values if plan.fixed is None else plan.fixed).reshape(shape)
+
+    def moments(self, sample: Sample, centre: np.ndarray) -> np.ndarray:
+        """Return the expectations of ``W - centre`` and of its square, as (draw, 2, element)."""
+        if self._plan.is_sum:
+            [result] = self._run(moments_at, sample, [(2, self.size)], self._plan.element)
+            result[:, 0] -= centre
+            result[:, 1] += result[:, 0] ** 2
+            return result
+        beliefs, values = self._beliefs(sample)
+        offsets, result = values - centre[:, None], np.zeros((len(sample), 2, self.size))
+        if not np.isfinite(offsets).all():  # A value in an impossible state can be anything.
+            offsets = np.where(beliefs > 0, offsets, 0.0)
+        for k in range(beliefs.shape[2]):  # NumPy is slow to sum along so short an axis.
+            term = beliefs[..., k] * offsets[..., k]
+            result[:, 0] += term
+            result[:, 1] += term * offsets[..., k]
+        return result
+
+    def law(self, sample: Sample) -> np.ndarray:
+        """Return the probabilities of ``levels``, as (draw, element, value)."""
+        if (counts := self._counts) is None:
+            return self._beliefs(sample)[0]
+        more = (self._plan.element, counts.entries)
+        return self._run(laws_at, sample, [counts.levels.shape], *more)[0]
+
+
+def conditional_of(model: Model, rvs: list[Variable], expression: Variable) -> Conditional:
+    """Return an expression's conditional, made only once for the model and the data as they are."""
+    key = ("conditional", expression)
+    kept: Current[Conditional] = remembered_for(model, key, lambda: Current([expression]))
+    return kept.get(lambda: Conditional(planner_of(model), rvs, expression))
