@@ -102,14 +102,14 @@ class RandomModel:
         angle = (self.seed // 4 + self.rng.uniform(0.1, 0.9, SHAPE)) * 24 / MODELS - 3
         return {"z": self.states[which[kept]], "x": x[kept], "angle": angle}
 
-    def rows(self):
-        """Run every estimator on one set of draws."""
+    def rows(self, moves=None):
+        """Run every estimator on one set of draws: with the labels summed, or else flipped."""
         draws, total, given = self.draws(), self.model.total, {"model": self.model}
         x, sums = NormalMixture(self.law, self.centre, self.noise), self.states.sum(axis=1)
         w = stats.rv_discrete(values=(np.arange(sums.max() + 1), np.bincount(sums, self.law)))
         chances, counts = np.array([0.055, 0.5, 0.945]), np.unique(w.ppf([0.1, 0.6]))
         points = x.ppf(chances)
-        yield from self._summary(draws, x, points[[0, 2]])
+        yield from self._summary(draws, x, points[[0, 2]], moves)
         for call, statistic, options, truth in [
             (ps.average, total, {}, w.mean()),
             (ps.control_variates, total, {}, w.mean()),
@@ -120,6 +120,7 @@ class RandomModel:
             (ps.pearson_density, "x", {"at": points}, x.pdf(points)),
             (ps.transition_matrix, total, {}, None),
         ]:
+            options |= {} if call is ps.average else {"moves": moves}
             found, warning = told(call, draws, statistic, **given, **options)
             truth = np.ravel(w.pmf(found["level"]) if truth is None else truth)
             fields = [np.ravel(found[name]) for name in ("estimate", "mcse", "naive")]
@@ -128,8 +129,8 @@ class RandomModel:
             ]
             yield Rows(call.__name__, labels, *fields, truth, warning)
 
-    def _summary(self, draws, x, ends):
-        table, warning = told(ps.summary, draws, ["z", "x"], model=self.model)
+    def _summary(self, draws, x, ends, moves):
+        table, warning = told(ps.summary, draws, ["z", "x"], model=self.model, moves=moves)
         values = np.column_stack([draws["z"].reshape(draws["x"].size, -1), draws["x"].ravel()])
         mean = self.law @ self.states
         sd = np.sqrt(self.law @ (self.states - mean) ** 2)

@@ -44,9 +44,9 @@ class ThreeClasses:
         totals = self._likelihood(s).cumsum(axis=-1)
         return {"s": s, "z": (rng.random((*SHAPE, 24, 1)) * totals[..., -1:] > totals).sum(axis=-1)}
 
-    def summary(self, seed):
+    def summary(self, seed, moves="flip"):
         """Return a run's table, its warning, and each mean's distance from the truth in mcse."""
-        table, warning = told(ps.summary, self.draws(seed), model=self.model)
+        table, warning = told(ps.summary, self.draws(seed), model=self.model, moves=moves)
         exact = np.append(self.scale.mean(), self.classes @ np.arange(3))
         return table, warning, np.abs(table["mean"] - exact) / table["mcse_mean"]
 

@@ -231,3 +231,13 @@ def test_kernels_run_where_nothing_can_be_cached():
         assert part.tolist() == [0, 1]"""
     root = os.path.dirname(os.path.dirname(ps.__file__))
     assert subprocess.run([sys.executable, "-c", code], cwd=root).returncode == 0
+
+
+def test_a_batch_of_writes_is_each_row_by_itself(rng):
+    x = pt.tensor(dtype="float64", shape=(3,))
+    square = pt.zeros((2, 2))[[0, 1, 1], [0, 0, 1]].set(x)
+    outputs = [pm.distributions.transforms.ordered.backward(x), square, square[1:].set(x[0])]
+    rows = rng.normal(size=(5, 3))
+    each = [[out.eval({x: row}, mode="FAST_COMPILE").ravel() for out in outputs] for row in rows]
+    found = BatchedFunction(Layout({x: rows[0]}), outputs)(rows)
+    np.testing.assert_allclose(found, [np.concatenate(parts) for parts in each])

@@ -7,6 +7,7 @@ from scipy import stats
 from pymc_stein.numerics import diagnostics, regression
 from pymc_stein.numerics.error_bars import Tally, standard_error
 from pymc_stein.numerics.order_statistics import SortedColumns
+from pymc_stein.numerics.polynomials import polynomial_controls
 from pymc_stein.numerics.ratios import Visits, reconcile
 from pymc_stein.numerics.stacking import Stack
 from tests.exact import autoregression
@@ -103,3 +104,14 @@ def test_the_ridge_does_not_bias_an_exact_fit_on_nearly_equal_controls():
     found = regression.fit(controls, controls @ [[1.0], [-1.0]], rows, [2])
     # The ridge alone is off by its ratio to the least eigenvalue, about 4e-5.
     np.testing.assert_allclose(found.dense[:, :, 0], [[1.0, -1.0]] * 2, rtol=1e-7)
+
+
+@pytest.mark.parametrize("degree", [3, 4])
+def test_polynomial_controls_have_mean_zero(degree):
+    """Gauss-Hermite quadrature is exact for polynomials under a normal law."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    x = np.stack(np.meshgrid(nodes, nodes, nodes), axis=-1).reshape(-1, 3)
+    law = np.einsum("i,j,k->ijk", weights, weights, weights).ravel()
+    controls = polynomial_controls(x + np.array([0.3, -1.0, 0.5]), -x, degree)
+    assert np.linalg.matrix_rank(controls) == {3: 7, 4: 15}[degree]
+    np.testing.assert_allclose(law @ controls, 0.0, atol=1e-11)

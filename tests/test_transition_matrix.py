@@ -42,7 +42,7 @@ def test_exact_weights_give_the_exact_law_and_matrix(coins, total):
 
 def test_ratios_beat_the_histogram_and_their_weights_carry_over(coins, total, rng):
     draws = coin_draws(rng)
-    result = ps.transition_matrix(draws, total, model=coins)
+    result = ps.transition_matrix(draws, total, model=coins, moves="flip")
     exact = LAW[result["level"].values]
     assert_covers(result, exact)
     assert abs(result["estimate"] - exact).sum() < abs(result["naive"] - exact).sum() / 2
@@ -91,7 +91,9 @@ def test_parts_that_no_move_joins_keep_their_plain_totals(rng):
         pm.Potential("gap", pt.switch(pt.eq(x.sum(), 2), -np.inf, 0.0))
     states = rng.integers(2, size=(4000, 4))
     with pytest.warns(ps.SteinWarning, match=r"falls apart.*Try moves=\('flip', 'swap'\)\.$"):
-        result = ps.transition_matrix({"x": states[states.sum(1) != 2][None]}, x.sum(), model=model)
+        result = ps.transition_matrix(
+            {"x": states[states.sum(1) != 2][None]}, x.sum(), model=model, moves="flip"
+        )
     assert result["estimate"][:2].sum() == pytest.approx(float(result["naive"][:2].sum()))
     assert result["estimate"][1] / result["estimate"][0] == pytest.approx(4)
     assert_covers(result, [0.1, 0.4, 0.4, 0.1])

@@ -25,8 +25,9 @@ def mixture():
     return solved.ThreeClasses()
 
 
-def test_a_class_that_no_draw_shows(mixture):
-    table, warning, z = mixture.summary(0)
+@pytest.mark.parametrize("moves", ["flip", None])
+def test_a_class_that_no_draw_shows(mixture, moves):
+    table, warning, z = mixture.summary(0, moves)
     assert not warning and z.max() < 4.5 and table["gain_mean"].median() > 300
 
 
@@ -41,8 +42,8 @@ def test_the_last_check_alone_catches_a_magnified_class(mixture, cause):
     assert wrong
 
 
-def check_property(seeds):
-    calls = [rows for seed in seeds for rows in RandomModel(seed).rows() if not rows.warning]
+def check_property(seeds, moves="flip"):
+    calls = [rows for seed in seeds for rows in RandomModel(seed).rows(moves) if not rows.warning]
     z, gain = (np.concatenate([getattr(rows, k) for rows in calls]) for k in ("z", "gain"))
     assert z.max() < 6, "a row is confidently wrong"
     # Rows of one run err together, so they count as half as many.
@@ -53,6 +54,7 @@ def check_property(seeds):
 def test_every_estimator_on_random_models():
     """These have four classes, and so share one graph. The benchmark has two to five."""
     check_property(range(2, 26, 4))
+    check_property(range(2, 14, 4), moves=None)
 
 
 @pytest.mark.parametrize("fault", ["only seen jumps", "no hidden flow", "all plain"])
@@ -96,12 +98,13 @@ def switch_draws(rng, switch, p, gap, kind):
 def test_a_site_that_never_moves_hides_a_mode(switch, first_moves, rng, monkeypatch):
     kind = (rng.random((*SHAPE, 2)) < [0.5 * first_moves, 0.0]).astype(int)
     draws = switch_draws(rng, switch, [0.5, 0.3], [0.1, 4.0], kind)
-    with pytest.warns(ps.SteinWarning, match="draws of kind never.*ParallelTempering"):
-        result = ps.control_variates(draws, "size", model=switch)
-    assert_plain(result)
-    assert result.attrs["reasons"].splitlines()[1] == "size[1]: a discrete variable is stuck"
+    for moves in ("flip", None):
+        with pytest.warns(ps.SteinWarning, match="draws of kind never.*ParallelTempering"):
+            result = ps.control_variates(draws, "size", model=switch, moves=moves)
+        assert_plain(result)
+        assert result.attrs["reasons"].splitlines()[1] == "size[1]: a discrete variable is stuck"
     if first_moves:
-        monkeypatch.setattr(attach, "check_unvisited", lambda *_: [])
+        monkeypatch.setattr(attach, "check_summed", lambda *_: [])
         assert ps.control_variates(draws, "size", model=switch)["mcse"][1] < 1e-3  # It is 1.2 off.
 
 
@@ -153,6 +156,6 @@ def test_a_wide_count_crosses_gaps(rng):
     with pm.Model() as model:
         pm.Potential("law", pt.constant(logs)[pm.DiscreteUniform("n", 0, 199)])
     draws = {"n": rng.choice(levels, SHAPE, p=special.softmax(logs))}
-    result = ps.transition_matrix(draws, "n", model=model)
+    result = ps.transition_matrix(draws, "n", model=model, moves="flip")
     assert_covers(result, special.softmax(logs)[result["level"]])
     assert (result["part"] == 0).all() and result["gain"].median() > 10

@@ -36,8 +36,9 @@ def check_statistic(reading: Reading, mixing: bool = True) -> Iterator[Finding]:
     if not count.any() and not statistic.whole.any() and not followed:
         stuck = finite & ~reading.fixed
         yield from _refusal(reading, stuck, "constant draws", "The draws of {} are constant.")
-    yield Finding("constant draws", rows=count == 0, refuses=False)
-    yield Finding("too few draws differ from the rest", rows=count < RARE, refuses=False)
+    if not reading.conditionals:  # Those do not need the draws to differ.
+        yield Finding("constant draws", rows=count == 0, refuses=False)
+        yield Finding("too few draws differ from the rest", rows=count < RARE, refuses=False)
     tested = finite & (count >= max(RARE, len(values) / 50))
     if mixing and tested.any() and reading.draws.size >= FEWEST_DRAWS:
         yield from _check_mixing(reading, tested)

@@ -80,6 +80,7 @@ def corrected_series(
         + _ROUNDING * np.abs(mean)
         + (not constant) * problem.blind * np.fmax(spread, step * 1e-3)
     )
+    floor += 1e-20 * plain.naive_mcse  # A value that is certain still has a finite gain.
     mcse = np.maximum(found.mcse * np.sqrt(fit.inflation), floor)
     estimate = mean if constant else found.estimate
     # The plain error of an event that no draw shows is at least that event's chance.

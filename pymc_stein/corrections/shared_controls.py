@@ -1,13 +1,17 @@
 """The controls that all elements of a statistic share, in nested sets of growing cost."""
 
+import math
+
 import numpy as np
 
 from pymc_stein.corrections.problem import Problem
 from pymc_stein.numerics import regression
+from pymc_stein.numerics.polynomials import polynomial_controls
 from pymc_stein.pairs.sample import Sample
 
 MOST_CONTROLS = 2000
 _MOST_PRODUCTS = 800
+_DEGREES, _MOST_HIGHER = {"cubics": 3, "quartics": 4}, 400
 _MOST_COEFFICIENTS = 4_000_000
 """For each fold: the controls times the targets."""
 
@@ -17,9 +21,9 @@ class Design:
 
     With ``a`` the standardised position and ``b`` its score, the sets add in turn: the user's
     controls, ``b`` and the sites' drifts; ``a_i b_i + 1``; each site times each ``b_i``, and each
-    drift times each ``a_i``; each drift times each other site; ``a_i b_j + a_j b_i``; and
-    ``a_i² b_i + 2 a_i``. Those without sites are the zero-variance controls of Mira, Solgi and
-    Imparato (2013).
+    drift times each ``a_i``; each drift times each other site; ``a_i b_j + a_j b_i``;
+    ``a_i² b_i + 2 a_i``; and in a small model those of all cubics and of all quartics. Those
+    without sites are the zero-variance controls of Mira, Solgi and Imparato (2013).
     """
 
     def __init__(self, problem: Problem, order: int | str, targets: int) -> None:
@@ -43,11 +47,14 @@ class Design:
             self._pairs = np.array(np.nonzero(site[:, None] != site))
         sets = {"squares": d, "mixed": 2 * s * d, "pairs": self._pairs.shape[1]}
         sets |= {"products": d * (d - 1) // 2, "cubes": d}
+        if order == "auto":
+            sets |= {"cubics": math.comb(d + 2, 3) - d, "quartics": math.comb(d + 3, 4) * (d > 0)}
         self._sets, self.size, self._counts = [], first + d + s, sets
         if order == "auto":
             self.levels = sorted({k for k in (first, first + d, self.size) if 0 < k <= most})
             for name, count in sets.items():
                 room = most if name == "squares" else min(most / 2, _MOST_PRODUCTS)
+                room = min(most / 4, _MOST_HIGHER) if name in _DEGREES else room
                 if count and self.size + count <= room:
                     self._sets.append(name)
                     self.size += count
@@ -90,6 +97,8 @@ class Design:
                 parts.append(a * b + 1)
             elif name == "cubes":
                 parts.append(a * (a * b + 2))
+            elif name in _DEGREES:
+                parts.append(polynomial_controls(a, b, _DEGREES[name]))
             elif name == "products":
                 i, j = np.triu_indices(self._d, 1)
                 parts.append(a[:, i] * b[:, j] + a[:, j] * b[:, i])

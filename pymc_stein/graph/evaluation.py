@@ -19,6 +19,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_stein.graph.batch_forms import run_batch
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.ops import inner_graph
 from pymc_stein.graph.shapes import sizing_inputs
@@ -54,8 +55,8 @@ def _perform(node: Apply, inputs: list[Any]) -> list[Any]:
             inputs = [np.asarray(inputs[0], node.outputs[0].dtype), *inputs[1:]]
         result = _ARRAY_FORMS[type(op.scalar_op)](*inputs)
         return [np.asarray(result).astype(node.outputs[0].dtype, copy=False)]
-    if isinstance(op, Blockwise) and isinstance(op.core_op, Dot):
-        return [np.matmul(*inputs)]
+    if isinstance(op, Blockwise) and (batch := run_batch(node, inputs)) is not None:
+        return [batch]
     if isinstance(op, OpFromGraph):
         evaluator = Evaluator(dict(zip(node.inputs, inputs)))
         return [evaluator.value(output) for output in inner_graph(node)]

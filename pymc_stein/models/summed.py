@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pytensor.tensor as pt
@@ -21,6 +21,10 @@ from pymc_stein.models.block import Block
 from pymc_stein.models.copies import empty_like, shallow_copy
 from pymc_stein.models.placeholder import placeholder
 from pymc_stein.models.plan import Planner
+
+DataUse = Literal["built in", "read", "followed"]
+"""Today's data may be constants, which is fastest; or be read, so that machine code is shared by
+models of one form; or be followed through any later change."""
 
 _STILL_VALID = CheckAndRaise(
     ValueError,
@@ -65,19 +69,19 @@ class SummedModel(Model):
 
     def _plan_again(self) -> _Potential:
         planner = Planner(self._original)
-        return _potential(planner, planner.blocks(self._summed), self._counterparts, live=True)
+        return _potential(planner, planner.blocks(self._summed), self._counterparts, "followed")
 
 
-def summed_model(planner: Planner, blocks: Sequence[Block], live: bool) -> Model:
-    """Return a model with some blocks summed out. Unless ``live``, it keeps today's data."""
+def summed_model(planner: Planner, blocks: Sequence[Block], data: DataUse) -> Model:
+    """Return a model with some blocks summed out."""
     model, summed = planner.model, [rv for block in blocks for rv in block.rvs]
-    result = empty_like(model, SummedModel if live else Model)
+    result = empty_like(model, SummedModel if data == "followed" else Model)
     absorbed = {owner for block in blocks for owner in block.terms}
     counterparts = _copy_variables(planner, result, set(summed), absorbed)
     name = "summed"
     while name in model.named_vars or name in model.coords:
         name += "_"
-    potential = _potential(planner, blocks, counterparts, live)
+    potential = _potential(planner, blocks, counterparts, data)
     potential.value.name = name
     result.potentials.append(potential.value)
     result.add_named_variable(potential.value)
@@ -93,19 +97,21 @@ def _graphs(blocks: Sequence[Block]) -> list[Variable]:
 
 
 def _potential(
-    planner: Planner, blocks: Sequence[Block], counterparts: dict[Variable, Variable], live: bool
+    planner: Planner, blocks: Sequence[Block], counterparts: dict[Variable, Variable], use: DataUse
 ) -> _Potential:
     """Return the log of the blocks' sums, as an expression of the new model's variables."""
     total = pt.add(*(block.summation.log_total() for block in blocks), 0.0)
     data = data_of(_graphs(blocks))
     schedules = set(data_of([total])) - set(data)
-    total = fold(total, Evaluator(planner.point), schedules.union(data if live else []))
+    total = fold(
+        total, Evaluator(planner.point), schedules.union([] if use == "built in" else data)
+    )
     new = {var: counterparts[rv] for rv, var in planner.inputs.items() if rv in counterparts}
     sizes = Evaluator({})  # Classifying the variables finds the data that decides their shapes.
     for rv in [rv for block in blocks for rv in block.rvs]:
         sizes.has_fixed_shape(rv)
     frozen = sizes.frozen.union(*(block.summation.frozen for block in blocks))
-    if live and data:
+    if use == "followed" and data:
         valid = unchanged(data, frozen)
         dense = {var: var for var in data if type(var.type) is pt.TensorType}
         new = {old: _STILL_VALID(var, valid) for old, var in (new | dense).items()}

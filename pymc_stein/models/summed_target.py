@@ -54,7 +54,7 @@ class SummedTarget(Target):
     @cached_property
     def terms(self) -> dict[str, Variable]:
         """The log density by variable. The sum goes by the names of all that it stands for."""
-        summed = summed_model(planner_of(self.model), self.blocks, live=False)
+        summed = summed_model(planner_of(self.model), self.blocks, "read")
         names = ", ".join(owner.name for block in self.blocks for owner in block.terms)
         terms = log_density_terms(summed)
         terms[f"the sum of {names}"] = terms.pop(owners(summed)[-1].name)

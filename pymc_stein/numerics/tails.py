@@ -7,7 +7,7 @@ _RUNGS = np.array([1.0, 1.75, 2.5])
 """Normal scores, equally spaced, of the quantiles from which a tail is read."""
 _BEYOND = np.arange(0.125, 6.0, 0.25)
 _MARGIN = 1.25
-"""A few thousand draws give a tail's growth to a tenth, and too low a one hides most of the mean."""
+"""Thousands of draws give a tail's growth to a tenth, and too low a one hides most of the mean."""
 _CELLS = 2_000_000
 
 

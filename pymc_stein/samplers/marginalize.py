@@ -73,7 +73,7 @@ def marginalize(vars: Variables = None, *, model: Model | None = None) -> Model:
             raise ValueError("vars is empty. Name the variables to sum out, or leave it None.")
         blocks = planner.blocks(rvs)
     require_possible(planner, blocks, [None])
-    return summed_model(planner, blocks, live=True)
+    return summed_model(planner, blocks, "followed")
 
 
 def _all_that_can_be(planner: Planner) -> list[Block]:

@@ -84,7 +84,9 @@ def _sample_summed(draws: int, planner: Planner, strategy: Strategy, options: di
     densities = {key: extras.pop(key) for key in _DENSITIES if key in extras}
     starts = _starts(options.pop("initvals", None), strategy)
     require_possible(planner, strategy.blocks, starts if isinstance(starts, list) else [starts])
-    summed = remembered_for(model, "summed", lambda: summed_model(planner, strategy.blocks, False))
+    summed = remembered_for(
+        model, "summed", lambda: summed_model(planner, strategy.blocks, "built in")
+    )
     options |= {
         key: value for key, value in [("initvals", starts), ("idata_kwargs", extras)] if value
     }

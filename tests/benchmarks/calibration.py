@@ -255,8 +255,12 @@ def calibration(only=slice(None), runs=RUNS):
     return table(["model", *names, "all", "worst row", "largest z", "runs warned"], rows())
 
 
-def random_models(count=RANDOM_MODELS):
-    calls = [rows for seed in range(count) for rows in RandomModel(seed).rows()]
+def random_models_flipped():
+    return random_models(moves="flip")
+
+
+def random_models(count=RANDOM_MODELS, moves=None):
+    calls = [rows for seed in range(count) for rows in RandomModel(seed).rows(moves)]
 
     def rows():
         for name in [*dict.fromkeys(call.estimator for call in calls), "all"]:

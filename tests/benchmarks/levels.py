@@ -82,7 +82,9 @@ def poisson_binomial(seeds=100, sizes=(10, 15, 18)):
                 traces = [{"x": single_site_steps(rng, d, 10_000)[None]}, jumps]
                 errors.append(
                     [
-                        summed_errors(ps.transition_matrix(t, total, model=model), law)
+                        summed_errors(
+                            ps.transition_matrix(t, total, model=model, moves="flip"), law
+                        )
                         for t in traces
                     ]
                 )
@@ -215,8 +217,10 @@ def bins(runs=30):
     with pm.Model() as wide:
         pm.DiscreteUniform("k", 0, 9999)
     k = np.random.default_rng(0).integers(10_000, size=(4, 50_000))
-    ps.transition_matrix({"k": k[:, :100]}, "k", model=wide)
-    result, seconds = timed(ps.transition_matrix, {"k": k}, "k", model=wide, progressbar=False)
+    ps.transition_matrix({"k": k[:, :100]}, "k", model=wide, moves="flip")
+    result, seconds = timed(
+        ps.transition_matrix, {"k": k}, "k", model=wide, moves="flip", progressbar=False
+    )
     rows = [
         ("12 bins of a logistic coefficient: the histogram's summed error", plain),
         ("the same by `transition_matrix`", ours),
