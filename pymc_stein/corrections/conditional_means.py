@@ -65,11 +65,7 @@ def corrected_series(
     # With no continuous variable left, and no flipped one, the series are constants.
     constant = bool((targets == targets[0]).all())
     design = Design(problem, 0 if constant else order, span.size)
-    screened = design.screened(problem.pilot, targets)
-    controls = design(problem.pilot)
-    fit = regression.fit(
-        controls, targets, problem.rows, design.levels, screened, design.least_jumps
-    )
+    fit = design.fit(problem, targets, design.screened(problem.pilot, targets))
     known = targets if problem.stride == 1 else None
     found = tally(problem, _Corrected(drawn, expected, design, fit, known), shape)
     plain = _widened(problem, found, counts, step)

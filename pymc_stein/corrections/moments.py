@@ -88,13 +88,8 @@ class _Moments:
         powers[:, :, ~free] = 0.0
         screened = self.design.screened(pilot, powers[:, 0])
         powers *= pilot.weights[:, None, None]
-        controls = self.design(pilot)
-        controls *= pilot.control_weights[:, None]
         both = None if screened is None else np.concatenate([screened, screened])
-        targets = powers.reshape(len(pilot), -1)
-        return regression.fit(
-            controls, targets, problem.rows, self.design.levels, both, self.design.least_jumps
-        )
+        return self.design.fit(problem, powers.reshape(len(pilot), -1), both)
 
     def _terms(self, sample: Sample, fold: int) -> tuple[np.ndarray, list[np.ndarray]]:
         powers = self._powers(sample)

@@ -1,6 +1,7 @@
 """The controls that all elements of a statistic share, in nested sets of growing cost."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from pymc_stein.pairs.sample import Sample
 
 MOST_CONTROLS = 2000
 _MOST_PRODUCTS = 800
+_CAUTION = {"cubes": 2.25, "cubics": 2.25, "quartics": 4.0}
+"""What a polynomial of high degree leaves unfitted lies mostly beyond the draws. Without these
+factors, as few as 77% of the intervals covered on skewed laws of one variable."""
 _DEGREES, _MOST_HIGHER = {"cubics": 3, "quartics": 4}, 400
 _MOST_COEFFICIENTS = 4_000_000
 """For each fold: the controls times the targets."""
@@ -80,6 +84,22 @@ class Design:
         counts = [self._first + self._d, self._columns.size, *(self._counts[k] for k in self._sets)]
         share = 0.0 if self._flip is None else self._flip.share.max()
         return share * np.repeat(np.array(kinds), np.array(counts))
+
+    def caution(self, size: int) -> float:
+        """Return by what factor the residuals of so many controls understate their variance."""
+        start = self.size - sum(self._counts[name] for name in self._sets)
+        ends = start + np.cumsum([self._counts[name] for name in self._sets])
+        return max(
+            [1.0, *(_CAUTION.get(k, 1.0) for k, end in zip(self._sets, ends) if end <= size)]
+        )
+
+    def fit(self, problem: Problem, targets: np.ndarray, screened: Any) -> regression.LinearFit:
+        """Fit the controls to some columns at the pilot, which come multiplied by their weights."""
+        controls = self(problem.pilot)
+        controls *= problem.pilot.control_weights[:, None]
+        return regression.fit(
+            controls, targets, problem.rows, self.levels, screened, self.least_jumps, self.caution
+        )
 
     def _jump_part(self, sample: Sample) -> np.ndarray | None:
         return sample.jumps if self._jumps else None

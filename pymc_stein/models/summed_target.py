@@ -1,7 +1,6 @@
 """A model as the estimators see it once some of its sites are summed out."""
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 from pymc import Model
@@ -24,7 +23,10 @@ def summed_blocks(model: Model) -> list[Block]:
     """Return the blocks that the estimators sum: those of ``sample``, unless one hides a jump."""
 
     def choose() -> list[Block]:
-        verdicts = planner_of(model).verdicts()
+        try:
+            verdicts = planner_of(model).verdicts()
+        except (ValueError, IndexError, NotImplementedError):
+            return []  # Planning needs the initial point to be usable, and the flips do not.
         return [v.block for v in verdicts if v.block and not _may_hide_a_jump(v.block, model)]
 
     return remembered_for(model, "blocks", choose) if any(map(is_discrete, model.free_RVs)) else []
@@ -50,10 +52,10 @@ class SummedTarget(Target):
     def __init__(self, model: Model, example: Mapping[str, np.ndarray]) -> None:
         self.blocks = summed_blocks(model)
         super().__init__(model, example, summed_variables(model))
+        self.terms = self._terms()  # Now, since another process would plan afresh.
 
-    @cached_property
-    def terms(self) -> dict[str, Variable]:
-        """The log density by variable. The sum goes by the names of all that it stands for."""
+    def _terms(self) -> dict[str, Variable]:
+        """Return the log density by variable. The sum is named for all that it stands for."""
         summed = summed_model(planner_of(self.model), self.blocks, "read")
         names = ", ".join(owner.name for block in self.blocks for owner in block.terms)
         terms = log_density_terms(summed)

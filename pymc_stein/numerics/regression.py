@@ -4,7 +4,7 @@ Rows arrive multiplied by their weights, so that a sum of rows is a weighted sum
 coefficients are fitted on the other folds.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -70,12 +70,14 @@ def fit(
     levels: Sequence[int],
     screened: np.ndarray | None = None,
     jumps: np.ndarray | None = None,
+    caution: Callable[[int], float] = lambda size: 1.0,
 ) -> LinearFit:
     """Choose, for each target, the candidate with the least held-out error.
 
     The candidates are no control, the first ``k`` controls for each ``k`` in ``levels``, and the
     few controls in the target's row of ``screened``. ``jumps`` has the least size of a jump
-    for each control of a discrete pair, and zero for the others.
+    for each control of a discrete pair, and zero for the others. ``caution`` gives the factor by
+    which the residuals of so many controls understate their variance.
     """
     count = targets.shape[1]
     jumps = np.zeros(controls.shape[1]) if jumps is None else jumps
@@ -84,13 +86,14 @@ def fit(
     best = rows.loss(targets)
     fits = _nested(controls[:, :size], targets, rows, levels, jumps[:size])
     for coefficients, residuals, optimism in fits:
-        loss = rows.loss(residuals)
+        factor = caution(coefficients.shape[1])
+        loss = factor * rows.loss(residuals)
         better = loss < 0.97 * best
         best[better] = loss[better]
         result.dense[:, :, better] = 0.0
         result.dense[:, : coefficients.shape[1], better] = coefficients[:, :, better]
         # The folds' errors are correlated, since each fold is in every other one's fit.
-        result.inflation[better] = 1 + optimism[better] / 2
+        result.inflation[better] = factor * (1 + optimism[better] / 2)
     if screened is not None:
         coefficients, residuals = _sparse(controls, targets, rows, screened, jumps)
         better = rows.loss(residuals) < best

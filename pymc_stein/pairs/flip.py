@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.rewriting import flatten, stabilise
 from pymc_stein.kernels.neighbours import CHANGE, DRAW, ELEMENT, RATE, enumerate_moves
 from pymc_stein.models.statistic import Part, Statistic
@@ -125,6 +126,12 @@ class FlipPair:
 
         ``wanted`` keeps only the flips to some values, with one entry for each value of each site.
         """
+        with COMPILING:  # Threads share the kernels' state, and an op in Python lets them switch.
+            return self._enumerate(points, wanted)
+
+    def _enumerate(
+        self, points: np.ndarray, wanted: np.ndarray | None
+    ) -> tuple[np.ndarray, Moves | None]:
         state = self.target.site_density(self.swaps).function().state
         pairs = self.pairs if wanted is None else self.pairs[:0]
         wanted = np.ones(self.sites.size.sum(), dtype=bool) if wanted is None else wanted
