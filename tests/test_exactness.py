@@ -20,6 +20,7 @@ from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.gate import Gate
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.ops import op_name
+from pymc_stein.graph.rewriting import stabilise
 from pymc_stein.structure import wide
 from pymc_stein.structure.supports import support
 from tests.exact import PYTHON, assert_law, enumerate_model, full_logp, run_step, sample
@@ -231,6 +232,14 @@ def test_kernels_run_where_nothing_can_be_cached():
         assert part.tolist() == [0, 1]"""
     root = os.path.dirname(os.path.dirname(ps.__file__))
     assert subprocess.run([sys.executable, "-c", code], cwd=root).returncode == 0
+
+
+def test_rewriting_ends_where_shapes_are_unknown():
+    x = pt.vector(shape=(None,))
+    outputs = stabilise([0 / x, pt.log(np.ones((2, 1)) + x)])
+    zeros, logs = pytensor.function([x], outputs, mode="FAST_COMPILE")([1.0, 2.0])
+    np.testing.assert_array_equal(zeros, [0, 0])
+    np.testing.assert_allclose(logs, np.log([[2, 3], [2, 3]]))
 
 
 def test_a_batch_of_writes_is_each_row_by_itself(rng):

@@ -1,23 +1,50 @@
 """Bring a graph to the form that the rest of this layer reads."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
+from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.features import Feature
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.utils import InconsistencyError
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape
 
 from pymc_stein.graph.lock import COMPILING
 
 _PARTIAL = (pytensor.scalar.Pow, pytensor.scalar.IntDiv, pytensor.scalar.Mod)
 _LONGEST_PRODUCT = 1000
 """So many factors between one and two cannot overflow."""
+
+
+class _NoEndlessShapes(Feature):
+    """Stop a loop in PyTensor 2, which rewrites ``0 / x`` as zeros in the shape of ``0 / x``."""
+
+    def __init__(self) -> None:
+        self.turns: Counter[Variable] = Counter()
+        self.looping = False
+
+    def on_change_input(
+        self, fgraph: Any, node: Any, i: int, var: Variable, new_var: Variable, reason: Any = None
+    ) -> None:
+        if isinstance(node.op, Shape) and reason and var.owner:
+            self.turns[var] += 1
+            # The old form stays in the graph for its shape, and so is rewritten again and again.
+            self.looping |= self.turns[var] > 10 and var in ancestors([new_var])
+
+    def validate(self, fgraph: FunctionGraph) -> None:
+        looping, self.looping = self.looping, False
+        if looping:
+            raise InconsistencyError("A rewrite would never end.")
 
 
 def stabilise(outputs: Sequence[Variable], check_bounds: bool = True) -> list[Variable]:
@@ -34,8 +61,10 @@ def stabilise(outputs: Sequence[Variable], check_bounds: bool = True) -> list[Va
     roots = [var for var in ancestors(outputs) if var.owner is None]
     copies = clone_replace(list(outputs), {root: root for root in roots})
     with COMPILING, pytensor.config.change_flags(cxx=""):  # Folding constants needs no compiler.
-        copies = rewritten(copies, _whole_arithmetic)
-        return rewrite_graph(copies, include=("canonicalize", "stabilize", checks), clone=False)
+        graph = FunctionGraph(outputs=rewritten(copies, _whole_arithmetic), clone=False)
+        graph.attach_feature(_NoEndlessShapes())
+        rewrite_graph(graph, include=("canonicalize", "stabilize", checks))
+    return list(graph.outputs)
 
 
 def rewritten(
