@@ -41,6 +41,12 @@ def hidden_markov(n=1000):
     return model
 
 
+def nearest(data):
+    """Start each label at the nearest class, or the chains settle on different orders."""
+    distances = np.abs(data["y"][:, None] - data["centre"])
+    return {"mu": data["centre"], "z": distances.argmin(axis=1) + 1}
+
+
 def for_jags(name):
     """Return a model's text, its data, its start and its parameters."""
     if name == "occupancy":
@@ -56,9 +62,9 @@ def for_jags(name):
         for (i in 1:2000) { z[i] ~ dcat(w) }"""
         centre = np.array([-2.5, 0, 3])
         data = {"y": textbook.mixture_data(2000), "ones": np.ones(3), "centre": centre}
-        return noise + text, data, {"mu": centre}, "w mu sigma"
+        return noise + text, data, nearest(data), "w mu sigma"
     text = """for (k in 1:2) { P[k, 1:2] ~ ddirch(prior[k, ]); mu[k] ~ dnorm(centre[k], 1) }
     z[1] ~ dcat(c(0.5, 0.5)); for (i in 2:1000) { z[i] ~ dcat(P[z[i - 1], ]) }"""
     centre = np.array([-0.6, 0.6])
     data = {"y": textbook.hidden_markov_data(1000), "prior": 1 + 8 * np.eye(2), "centre": centre}
-    return noise + text, data, {"mu": centre}, "P mu sigma"
+    return noise + text, data, nearest(data), "P mu sigma"

@@ -78,7 +78,7 @@ def dump(values):
 
 def jags(name):
     text, data, start, names = by_hand.for_jags(name)
-    script = ["model in model", "data in data", "compile, nchains(2)", "parameters in start"]
+    script = ['model in "model"', 'data in "data"', "compile, nchains(2)", 'parameters in "start"']
     script += ["initialize", "update 1000", *(f"monitor {key}" for key in names.split())]
     files = {"model": f"model {{ {text} }}", "data": dump(data), "start": dump(start)}
     files["script"] = "\n".join([*script, "update 2000", "coda *", "exit\n"])
