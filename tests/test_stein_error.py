@@ -104,6 +104,18 @@ def test_a_rare_tail_is_still_improved(gamma, rng):
     assert (errors["naive"] ** 2).mean() > 5 * (errors["estimate"] ** 2).mean()
 
 
+def test_a_long_tail_that_a_sticky_run_stops_short_of(rng):
+    with pm.Model() as model:
+        pm.Gamma("x", 0.5, 1.0)
+    law, z = stats.gamma(0.5), []
+    # One NUTS run in about a hundred stays above the 0.5% point. A regression gives z near -3.
+    for _ in range(10):
+        x = np.repeat(law.ppf(rng.uniform(0.005, 1.0, (4, 250))), 4, axis=1)
+        result = ps.stein_error({"x": x}, "x", at=law.ppf(0.02), model=model)
+        z.append((result["estimate"] - 0.02) / result["mcse"])
+    assert np.sqrt(np.mean(np.square(z))) < 1.8
+
+
 def test_quantiles(gamma, coins, total, rng):
     x, prob = rng.gamma(3.0, size=(4, 1000)), np.array([0.945, 0.055, 0.5, 0.5001])
     result = ps.quantile({"x": x}, "x", prob, model=gamma)

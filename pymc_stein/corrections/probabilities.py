@@ -20,6 +20,8 @@ _OPTIMISM = 1.1
 """Residuals understate the error: the same draws chose the reference and the controls."""
 _REGRESSED = 30
 """A regression needs this many draws on each side of its threshold."""
+_LONG_TAIL = 0.25
+"""Below this precision a tail is twice as wide as the reference, and runs stop short of it."""
 
 Terms = Callable[[Sample, int], tuple[np.ndarray, list[np.ndarray]]]
 """Targets (draw, function, element), and controls whose first ones are each a whole correction."""
@@ -28,28 +30,28 @@ Terms = Callable[[Sample, int], tuple[np.ndarray, list[np.ndarray]]]
 class ThresholdTerms:
     """The indicators of ``W <= at``, with ``at`` as (threshold, element), and their controls."""
 
-    def __init__(self, frame: Frame, at: np.ndarray, values: np.ndarray, rare: np.ndarray) -> None:
-        self.frame, self.at, self.centre, self.scale = (
-            frame,
-            at,
-            frame.centre[None],
-            frame.scale[None],
-        )
-        if (rare := rare & frame.paired).any():
+    def __init__(
+        self, frame: Frame, at: np.ndarray, values: np.ndarray, rare: np.ndarray, seldom: np.ndarray
+    ) -> None:
+        self.frame, self.at = frame, at
+        self.centre, self.scale = frame.centre[None], frame.scale[None]
+        self.regress = ~rare
+        if (seldom := (rare | seldom) & frame.paired).any():
             self.centre, self.scale = (
                 np.repeat(part, len(at), axis=0) for part in (self.centre, self.scale)
             )
-            self._fit_tails(frame.warp(values), rare)
+            self._fit_tails(frame.warp(values), seldom)
         self.t = np.clip((frame.warp(at) - self.centre) / self.scale, -FARTHEST, FARTHEST)
 
-    def _fit_tails(self, w: np.ndarray, rare: np.ndarray) -> None:
+    def _fit_tails(self, w: np.ndarray, seldom: np.ndarray) -> None:
         """Give each rare threshold the normal law whose score the outermost draws have.
 
-        No regression can mend a reference that is wrong out there, since too few draws are.
+        No regression can mend a reference that is wrong out there, since too few draws are. That
+        holds too for a long tail that many draws show, but in few visits.
         """
         frame, count = self.frame, min(max(len(w) // 30, 50), len(w))
         z, upper = (w - frame.centre) / frame.scale, frame.warp(self.at) > frame.centre
-        for side, chosen in ((-1, rare & ~upper), (1, rare & upper)):
+        for side, chosen in ((-1, seldom & ~upper), (1, seldom & upper)):
             outer = np.argpartition(-side * z, count - 1, axis=0)[:count]
             x, d1, half_d2 = (
                 np.take_along_axis(part, outer, axis=0) for part in (z, frame.d1, frame.half_d2)
@@ -64,7 +66,8 @@ class ThresholdTerms:
                 level, slope = level / (1 + noise), slope / (1 + noise / x.var(axis=0))
                 precision = np.clip(1 - slope, 0.02, 50.0)
                 centre = frame.centre + frame.scale * (middle + (level - middle) / precision)
-            chosen = chosen & (side * (middle - level) > 0) & np.isfinite(centre)
+            self.regress = self.regress & ~(chosen & (precision < _LONG_TAIL))
+            chosen = chosen & ~self.regress & (side * (middle - level) > 0) & np.isfinite(centre)
             self.centre = np.where(chosen, centre, self.centre)
             self.scale = np.where(chosen, frame.scale / np.sqrt(precision), self.scale)
 
@@ -123,7 +126,12 @@ class _Corrected:
 
 
 def corrected_means(
-    problem: Problem, terms: Terms, pairs: int, usable: np.ndarray, counts: np.ndarray
+    problem: Problem,
+    terms: Terms,
+    pairs: int,
+    usable: np.ndarray,
+    counts: np.ndarray,
+    regress: np.ndarray | bool = True,
 ) -> Estimates:
     """Average some targets with the best of their controls. Unused controls leave ``mcse`` plain.
 
@@ -140,7 +148,8 @@ def corrected_means(
             controls = [part * sample.control_weights[:, None, None] for part in controls]
         stack.add(fold, targets, controls, sample.weights)
     fixed = [(row[:, None, None] * usable, usable) for row in np.eye(len(controls))[:pairs]]
-    coefficients = stack.choose(fixed, usable & (counts >= _REGRESSED), ~usable | (counts >= RARE))
+    free = usable & regress & (counts >= _REGRESSED)
+    coefficients = stack.choose(fixed, free, ~usable | (counts >= RARE))
     found = tally(problem, _Corrected(terms, coefficients), usable.shape, _COST)
     found.mcse = np.where(coefficients.any(axis=(0, 1)), _OPTIMISM * found.mcse, found.naive_mcse)
     return found
@@ -162,12 +171,14 @@ def probabilities(
     values = problem.pilot.values
     below = np.array([(snap(values) <= row).sum(axis=0) for row in snap(at)])
     counts = np.minimum(below, len(values) - below)
-    terms = ThresholdTerms(frame, at, values, (counts < _REGRESSED) & wanted)
+    visits = counts * problem.stride / problem.repeats
+    rare, seldom = ((count < _REGRESSED) & wanted for count in (counts, visits))
+    terms = ThresholdTerms(frame, at, values, rare, seldom)
     frame.forget_pilot()
     reached = terms.reached(values)
     usable = problem.usable() & frame.paired & reached & wanted
     if usable.any():
-        found = corrected_means(problem, terms, len(frame.shares), usable, counts)
+        found = corrected_means(problem, terms, len(frame.shares), usable, counts, terms.regress)
         found = with_unseen(problem, found, lambda w, k: 1.0 * (snap(w) <= snap(at)[:, k]), 1.0)
     else:
         found = tally(problem, lambda sample, _: (terms.indicators(sample.values), None), at.shape)
