@@ -44,7 +44,7 @@ def hidden_markov(n=1000):
 def nearest(data):
     """Start each label at the nearest class, or the chains settle on different orders."""
     distances = np.abs(data["y"][:, None] - data["centre"])
-    return {"mu": data["centre"], "z": distances.argmin(axis=1) + 1}
+    return {"mu": data["centre"], "sigma": [1.0], "z": distances.argmin(axis=1) + 1}
 
 
 def for_jags(name):
