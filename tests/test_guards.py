@@ -214,6 +214,8 @@ def test_the_gradient_shows_a_tail_that_the_draws_have_not_reached(rng, monkeypa
         ps.summary(draws, model=model)
     with monkeypatch.context() as patch:
         patch.setattr(moments, "_HEAVY_POWER", 0.0)
+        # A t's variance is in the span of the quartic controls, and would come out exact.
+        patch.setattr("pymc_stein.corrections.shared_controls._MOST_HIGHER", 0)
         row = ps.summary(draws, model=model).iloc[0]
         assert abs(row["sd"] - np.sqrt(3)) > 3 * row["mcse_sd"]
     pm.set_data({"nu": 8.0}, model=model)

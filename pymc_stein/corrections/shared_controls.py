@@ -12,7 +12,7 @@ from pymc_stein.pairs.sample import Sample
 
 MOST_CONTROLS = 2000
 _MOST_PRODUCTS = 800
-_CAUTION = {"cubes": 2.25, "cubics": 2.25, "quartics": 4.0}
+_CAUTION = {"cubics": 2.25, "quartics": 4.0}
 """What a polynomial of high degree leaves unfitted lies mostly beyond the draws. Without these
 factors, as few as 77% of the intervals covered on skewed laws of one variable."""
 _DEGREES, _MOST_HIGHER = {"cubics": 3, "quartics": 4}, 400
