@@ -20,6 +20,8 @@ _OPTIMISM = 1.1
 """Residuals understate the error: the same draws chose the reference and the controls."""
 _REGRESSED = 30
 """A regression needs this many draws on each side of its threshold."""
+_FEW_VISITS = 15
+"""With so few effective draws past a threshold, residuals show half a regression's variance."""
 _LONG_TAIL = 0.25
 """Below this precision a tail is twice as wide as the reference, and runs stop short of it."""
 
@@ -179,6 +181,8 @@ def probabilities(
     usable = problem.usable() & frame.paired & reached & wanted
     if usable.any():
         found = corrected_means(problem, terms, len(frame.shares), usable, counts, terms.regress)
+        few = terms.regress & (found.mcse != found.naive_mcse)
+        found.mcse = found.mcse * np.sqrt(1 + few * _FEW_VISITS / np.maximum(visits, _FEW_VISITS))
         found = with_unseen(problem, found, lambda w, k: 1.0 * (snap(w) <= snap(at)[:, k]), 1.0)
     else:
         found = tally(problem, lambda sample, _: (terms.indicators(sample.values), None), at.shape)
