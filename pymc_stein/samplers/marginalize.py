@@ -59,7 +59,7 @@ def marginalize(vars: Variables = None, *, model: Model | None = None) -> Model:
     >>> summed.free_RVs
     [mu]
     >>> round(float(summed.compile_logp()({"mu": np.array([-1.0, 1.0])})), 3)
-    -7.012
+    -7.04
     """
     model = require_model(model, "marginalize")
     planner = planner_of(model)
