@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
@@ -82,7 +84,8 @@ def placeholder(
     parameters = [start, *(moved(rv.owner.inputs[k]) for k in places)]
     cores = [",".join(f"n{k}_{d}" for d in range(var.ndim)) for k, var in enumerate(parameters)]
     signature = ",".join(f"({core})" for core in cores) + f"->({cores[0]})"
-    result = PlaceholderRV(name="summed", signature=signature, dtype=rv.dtype)(*parameters)
+    op = PlaceholderRV(name="summed", signature=signature, dtype=rv.dtype)
+    result = op.make_node(pytensor.shared(np.random.default_rng(0)), None, *parameters).outputs[1]
     # Only interval transforms, alone or in a chain, look at their inputs at all.
     name = getattr(transform, "name", "")
     rebound = places or "interval" in name or "chain" in name
