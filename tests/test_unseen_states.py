@@ -72,6 +72,11 @@ def test_the_property_fails_for_a_broken_estimator(fault, monkeypatch):
         check_property([58 if fault == "no hidden flow" else 6])
 
 
+def test_a_plain_quantile_that_its_correction_shows_to_be_far_off():
+    """These sticky draws put the upper end seven plain errors low."""
+    assert all(rows.z.max() < 4.5 for rows in RandomModel(53).rows(None))
+
+
 def test_a_level_that_was_visited_more_often_than_its_estimate_allows():
     estimate, frequency = np.array([4e-6, 6e-4, 0.1]), np.array([5e-4, 5e-4, 0.11])
     error = estimate * ratios.shortfall(np.log(estimate), np.log(frequency), 4000 * frequency)

@@ -112,4 +112,16 @@ def _inverted(
                 np.where(np.isnan(value), *two) for two in ((naive, value), (naive_mcse, error))
             )
     corrected = (found.estimate != found.naive).all(axis=0)
+    # A quantile that the correction puts far outside the bracket shows the plain error too small.
+    missed = smooth & corrected & np.isnan(estimate)
+    with np.errstate(all="ignore"):
+        distance = _overshoot(found.estimate, p) * half * frame.warp.stretch(naive)
+    naive_mcse = np.where(missed, np.fmax(naive_mcse, distance / Z95), naive_mcse)
     return Estimates(estimate, mcse, naive, naive_mcse).settled(corrected)
+
+
+def _overshoot(chance: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return how many half brackets from the middle a straight line reaches ``p``; at most 4."""
+    y = scipy.special.ndtri(chance)
+    slope = (y[2] - y[0]) / 2
+    return np.where(slope > 0, np.minimum(np.abs(scipy.special.ndtri(p) - y[1]) / slope, 4.0), 0.0)
