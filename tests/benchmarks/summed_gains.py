@@ -99,9 +99,13 @@ def three_models():
                     scored([(own[k], text) for own, text in found], truth[k], chosen)
                     for k, chosen in enumerate([slice(None), slice(None), uncertain, slice(None)])
                 ]
+                title = f"{build.__name__.replace('_', ' ')}, by {sampler}"
+                if all(text for _, text in found):
+                    yield title, *"–" * 6, RUNS
+                    continue
                 covered = [(z <= 1.96).mean() for _, z in scores]
                 yield (
-                    f"{build.__name__.replace('_', ' ')}, by {sampler}",
+                    title,
                     *(gain for gain, _ in scores),
                     " / ".join(f"{share:.0%}" for share in covered),
                     f"{max(z.max() for _, z in scores):.1f}",
