@@ -7,17 +7,20 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 from pymc.util import get_random_generator
+from pytensor.graph.traversal import ancestors
 
 from pymc_stein.corrections.problem import require_model
-from pymc_stein.messages import TALKATIVE, listing, warn
+from pymc_stein.messages import TALKATIVE, listing, tell, warn
 from pymc_stein.models.block import Block
 from pymc_stein.models.coverage import CUT_SHORT, cut_counts, widenings_for
 from pymc_stein.models.plan import Planner, planner_of
 from pymc_stein.models.recorded import data_groups
 from pymc_stein.models.recorded_data import changed_data
 from pymc_stein.models.recovery import Recovery
-from pymc_stein.traces.containers import Groups, groups_of, rebuild
+from pymc_stein.traces.containers import SAMPLE_DIMS, Groups, groups_of, rebuild
 from pymc_stein.traces.draws import Draws
+
+_COMPUTED_FROM_DRAWS = ("log_likelihood", "log_prior", "posterior_predictive", "predictions")
 
 
 def recover(
@@ -27,6 +30,10 @@ def recover(
 
     Each draw gets one state from its law given that draw's other variables. The deterministics
     that depend on those variables are added too.
+
+    If the model's data is no longer the trace's, there is a warning, and the variables that can be
+    summed are drawn for the new data even if the trace has them. What was computed from the old
+    data, such as a log likelihood, is left out of the result.
 
     Parameters
     ----------
@@ -65,15 +72,39 @@ def recover(
     if widenings and (names := cut_counts(Draws(groups), model)):
         warn(CUT_SHORT.format(listing(names)))
     planner = planner_of(model, widenings)
+    if changed := changed_data(Draws(groups), model):
+        groups = _without_outdated(groups, planner, changed)
     summed = planner.blocks(rv for rv in planner.discrete if rv.name not in groups["posterior"])
-    if summed and (names := changed_data(Draws(groups), model)):
-        warn(
-            f"The model's data {listing(names)} differs from the trace's, so these are draws given "
-            "the new data and the old parameters."
-        )
     if summed:
         add_summed(groups, planner, summed, None, get_random_generator(random_seed), progressbar)
+    else:
+        tell("The trace lacks no discrete variable, so none was drawn.")
     return rebuild(trace, groups)
+
+
+def _without_outdated(groups: Groups, planner: Planner, changed: list[str]) -> Groups:
+    """Drop the variables that can be drawn for new data, and all that followed from the old."""
+    summable = {rv.name for verdict in planner.verdicts() if verdict.block for rv in verdict.rvs}
+    kept = [rv.name for rv in planner.model.free_RVs if rv.name not in summable]
+    kept = [name for name in kept if name in groups["posterior"]]
+    message = f"The model's data {listing(changed)} differs from the trace's."
+    if summable:
+        message += f" The draws of {listing(sorted(summable))} are new, given the new data."
+    if kept:
+        message += f" Those of {listing(kept)} still come from the old data: sample to update them."
+    warn(message)
+    outdated = summable | {
+        var.name
+        for var in planner.model.deterministics
+        if any(read.name in summable or read.name in changed for read in ancestors([var]))
+    }
+    result = {name: group for name, group in groups.items() if name not in _COMPUTED_FROM_DRAWS}
+    for name in {"posterior", "warmup_posterior"} & set(groups):
+        group = groups[name].drop_vars(outdated, errors="ignore")
+        # The new data may have another length, or other labels, along a dim that is now unused.
+        used = {dim for var in group.values() for dim in var.dims}.union(SAMPLE_DIMS)
+        result[name] = group.drop_dims(set(group.dims) - used)
+    return result
 
 
 def add_summed(
@@ -96,7 +127,8 @@ def add_summed(
         groups[name] = posterior.drop_vars(list(posterior)).assign(
             {key: posterior[key] for key in dict.fromkeys([*known, *posterior])}
         )
-    names = [rv.name for block in summed for rv in block.rvs]
+    drawn = Draws(groups).summed.union(rv.name for block in summed for rv in block.rvs)
+    names = [rv.name for rv in planner.discrete if rv.name in drawn]
     groups["posterior"].attrs = groups["posterior"].attrs | {"summed": ", ".join(names)}
     for name, group in data_groups(model).items():
         stored = groups.get(name, xr.Dataset())
