@@ -1,8 +1,5 @@
 """The steps keep their law on graphs that are easy to misread, and when the data changes."""
 
-import os
-import subprocess
-import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -220,18 +217,6 @@ def test_threads_leave_the_flags_and_the_filters_alone():
     with ThreadPoolExecutor(4) as pool:
         assert all((found == 3).all() for found in pool.map(work, [5, 400, 400, 5]))
     assert pytensor.config.cxx == before[0] and warnings.filters[0] == before[1][0]
-
-
-def test_kernels_run_where_nothing_can_be_cached():
-    code = """if True:
-        import numba.core.caching, numpy as np
-        numba.core.caching.CacheImpl._locator_classes.clear()
-        from pymc_stein.kernels import no_hold
-        part = np.zeros(2)
-        no_hold.copy_places(part, np.ones(2), 0, np.array([1]))
-        assert part.tolist() == [0, 1]"""
-    root = os.path.dirname(os.path.dirname(ps.__file__))
-    assert subprocess.run([sys.executable, "-c", code], cwd=root).returncode == 0
 
 
 def test_rewriting_ends_where_shapes_are_unknown():

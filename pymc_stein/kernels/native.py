@@ -11,43 +11,22 @@ from typing import Any
 
 import numpy as np
 from llvmlite.binding import add_symbol
-from numba import carray, cfunc, njit, types
-from numba.core import cgutils, event
+from numba import carray, types
 from numba.extending import intrinsic
 
-from pymc_stein.messages import tell
+from pymc_stein.kernels.cache import KernelCache
+from pymc_stein.kernels.numba_internals import address_of, cached_cfunc, cached_njit, emit_call
 
 ARGUMENT_TYPES = (types.float64[::1], types.float64[::1], types.int64[::1])
 HANDLE_SIZE = 5
 _RESULT_TYPE = types.UniTuple(types.float64[:], 1)
 
 
-class _Herald(event.Listener):
-    """Explains the wait, once, when a kernel is not in the cache."""
-
-    told = False
-
-    def on_start(self, started: event.Event) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.told and module.startswith("pymc_stein.kernels"):
-            self.told = True
-            tell("Compiling pymc_stein's kernels. Each takes some seconds, once per installation.")
-
-    def on_end(self, ended: event.Event) -> None:
-        pass
-
-
-event.register("numba:compile", _Herald())
-
-
 def _compiler(**options: Any) -> Callable[[Any], Any]:
     """Return a decorator that compiles, with a cache on disk if any folder can be written to."""
 
     def decorate(function: Any) -> Any:
-        try:
-            return njit(cache=True, error_model="numpy", **options)(function)
-        except RuntimeError:  # Numba has found no place for the cache.
-            return njit(error_model="numpy", **options)(function)
+        return cached_njit(function, KernelCache(function), {"error_model": "numpy", **options})
 
     return decorate
 
@@ -79,13 +58,11 @@ def exported(function: Any, signature: Any) -> Callable[[], Any]:
     The result's ``ctypes`` serves Python. Its ``external`` serves compiled code that is cached
     on disk, which can hold a name and not an address.
     """
+    on_disk = KernelCache(function)
 
     @cache
     def compiled() -> Any:
-        try:
-            result = cfunc(signature, cache=True, error_model="numpy")(function)
-        except RuntimeError:  # As above.
-            result = cfunc(signature, error_model="numpy")(function)
+        result = cached_cfunc(function, signature, on_disk, {"error_model": "numpy"})
         name = f"pymc_stein{function.__name__}"
         add_symbol(name, result.address)
         result.external = types.ExternalFunction(name, signature)
@@ -96,10 +73,7 @@ def exported(function: Any, signature: Any) -> Callable[[], Any]:
 
 def make_handle(dispatcher: Any, floats: np.ndarray, ints: np.ndarray) -> np.ndarray:
     """Compile a Numba function and return its handle. The caller keeps all three alive."""
-    # A function of ``*args`` is keyed by one tuple, which is passed just as its members are.
-    _, _, folded, _ = dispatcher.get_call_template(ARGUMENT_TYPES, {})
-    result = dispatcher.overloads[tuple(folded)]
-    address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+    address = address_of(dispatcher, ARGUMENT_TYPES)
     fields = [address, floats.ctypes.data, floats.size, ints.ctypes.data, ints.size]
     return np.array(fields, dtype=np.int64)
 
@@ -107,7 +81,7 @@ def make_handle(dispatcher: Any, floats: np.ndarray, ints: np.ndarray) -> np.nda
 @intrinsic
 def _as_pointer(typing_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
 
     return types.voidptr(types.int64), generate
 
@@ -115,15 +89,8 @@ def _as_pointer(typing_context: Any, address: Any) -> Any:
 @intrinsic
 def _call_address(typing_context: Any, address: Any, x: Any, floats: Any, ints: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        convention = context.call_conv
-        prototype = convention.get_function_type(_RESULT_TYPE, ARGUMENT_TYPES)
-        function = builder.inttoptr(arguments[0], prototype.as_pointer())
-        status, result = convention.call_function(
-            builder, function, _RESULT_TYPE, ARGUMENT_TYPES, arguments[1:]
-        )
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-        return result
+        callee = _RESULT_TYPE(*ARGUMENT_TYPES)
+        return emit_call(context, builder, arguments[0], callee, arguments[1:])
 
     return _RESULT_TYPE(types.int64, *ARGUMENT_TYPES), generate
 
