@@ -104,7 +104,12 @@ def _moments_of_sum(
                     # West's update: a variance of 1e-20 survives beside a mean of one.
                     gap, share = value - mean, chance / (weight + chance)
                     variance += gap * gap * weight * share
-                    mean, weight = mean + gap * share, weight + chance
+                    # Start from the heavier side, or a huge value of no weight swallows the other.
+                    if share < 0.5:
+                        mean += gap * share
+                    else:
+                        mean = value - gap * (weight / (weight + chance))
+                    weight += chance
             if to >= 0:
                 means[to + j], spreads[to + j] = mean, variance
             else:

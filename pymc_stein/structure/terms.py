@@ -13,6 +13,8 @@ from pymc_stein.structure.tables import MOST_ENTRIES, Factor, NotLocal, Table, T
 
 _MOST_REUSE = 32
 """A sum is written out only if that repeats its elements no more often than this."""
+_MOST_KEPT_WHOLE = 4
+"""An element of more sites is always taken apart: to ask whether that helps would slow planning."""
 _MINUS_ONE = pt.constant(-1.0)
 
 
@@ -59,19 +61,52 @@ class Expander:
         result, pending = Expansion(), [Term([(var, everything)], everything)]
         while pending:
             term = pending.pop()
-            moving = [k for k, (item, _) in enumerate(term.factors) if self.elements.depends(item)]
+            moving = self._moving(term)
             if not term.rows.size or not (moving or constants):
                 continue
             parts = self._unwrap(term, moving) or self._distribute(term, moving, density)
-            if parts is not None:
+            if parts is not None and not self._is_best_whole(term, moving, density):
                 pending.extend(parts[::-1])
                 continue
             try:
                 table = self.tabulator.table(term.factors, pooled=everything.size == 1)
                 result.local.append((table, term.rows[:: table.run]))
             except NotLocal as reason:
-                result.wide.append((term, str(reason)))
+                if parts is None:
+                    result.wide.append((term, str(reason)))
+                else:
+                    pending.extend(parts[::-1])
         return result
+
+    def _moving(self, term: Term) -> list[int]:
+        return [k for k, (item, _) in enumerate(term.factors) if self.elements.depends(item)]
+
+    def _is_best_whole(self, term: Term, moving: list[int], density: bool) -> bool:
+        """Tell whether a term adds or subtracts, and taking it apart would give no smaller table.
+
+        Its parts could then only cancel: ``(1 - z) * a`` is exactly zero where ``a - z * a`` leaves
+        ``a`` in one table and its opposite in another, to swallow whatever is added to either.
+        """
+        names = {self.gate.algebra(term.factors[k][0]) for k in moving}
+        if names.isdisjoint({"Add", "Sub"}):
+            return False
+        try:
+            width = self.tabulator.sites_of(term.factors, _MOST_KEPT_WHOLE).shape[1]
+        except NotLocal:
+            return False
+        pending, leaves = [term], []
+        while pending:
+            part = pending.pop()
+            if part.rows.size > term.rows.size:  # A long sum is cheaper element by element.
+                return False
+            if not part.rows.size or not (own := self._moving(part)):
+                continue
+            parts = self._unwrap(part, own) or self._distribute(part, own, density)
+            if parts is None:
+                leaves.append(part)
+            else:
+                pending.extend(parts)
+        return not all(self._is_narrow(leaf.factors, width - 1) for leaf in leaves)
 
     def is_constraint(self, term: Term) -> bool:
         """Tell whether a term is there to make some states impossible."""
