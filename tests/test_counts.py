@@ -167,3 +167,82 @@ def test_one_hot_rows_are_labels(pick, rng):
     draws = {"mu": np.tile(point["mu"], (1, 300, 1))}
     ours, theirs = (ps.recover(draws, model=m, random_seed=1).posterior["z"] for m in (hot, plain))
     np.testing.assert_array_equal(ours, np.eye(3)[theirs])
+
+
+def geometric_table(statistic):
+    with pm.Model():
+        pm.Deterministic("w", statistic(pm.Geometric("n", 0.5)))
+        return ps.summary(ps.sample(random_seed=1, **QUIET), "w").iloc[0]
+
+
+def test_a_range_holds_a_statistic_that_grows_in_the_tail():
+    """For this count, the mean of ``a**n`` is ``a / (2 - a)``."""
+    row = geometric_table(lambda n: 1.4**n)
+    assert row["mean"] == pytest.approx(7 / 3, rel=1e-7)
+    assert row["sd"] == pytest.approx(np.sqrt(49 - 49 / 9), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "base, moment", [(1.5, "variance"), (2.0, "mean"), (2, "mean")], ids=["sd", "mean", "whole"]
+)
+def test_an_infinite_moment_is_warned_of(base, moment):
+    with pytest.warns(ps.SteinWarning, match=f"The {moment} of w may not exist"):
+        row = geometric_table(lambda n: base**n)
+    assert row["mcse_sd"] > 0.01 * row["sd"]
+    if moment == "variance":
+        assert row["mean"] == pytest.approx(3.0, rel=1e-7)
+
+
+def test_a_range_holds_a_statistic_at_every_draw(rng):
+    """Given the rate, the mean of ``3**n`` is ``exp(2 * rate)``."""
+    with pm.Model():
+        n = pm.Poisson("n", pm.Gamma("rate", 400, 100))
+        rate = rng.gamma(400, 0.01, (2, 500))
+        table = ps.summary({"rate": rate, "n": rng.poisson(rate)}, [3.0**n])
+    assert_covers(table, 0.98**-400, "mean", "mcse_mean")
+    assert_covers(table, np.sqrt(0.92**-400 - 0.98**-800), "sd", "mcse_sd")
+
+
+@pytest.mark.parametrize("seen", [0, 1])
+def test_the_log_of_a_count_has_moments_only_if_it_cannot_be_zero(seen):
+    with pm.Model():
+        n = pm.Poisson("n", 30.0)
+        pm.Binomial("y", n, 0.1, observed=seen)
+        pm.Deterministic("w", pt.log(n))
+        trace = ps.sample(random_seed=1, **QUIET)
+        if seen:
+            k = np.arange(200)
+            mean = stats.poisson.pmf(k, 27) @ np.log(k + 1)
+            assert_covers(ps.summary(trace, "w"), mean, "mean", "mcse_mean")
+            return
+        with pytest.warns(ps.SteinWarning, match="The mean of w may not exist"):
+            row = ps.summary(trace, "w").iloc[0]
+    assert row["sd"] == pytest.approx(float(trace.posterior["w"].std(ddof=1)))
+    assert row["eti_lb"] == np.log(stats.poisson.ppf(0.055, 27))
+
+
+def test_recover_widens_a_range_that_sample_would_not_pay_for():
+    with pm.Model():
+        n = pm.Poisson("n", pm.Exponential("rate", 0.1), shape=100)
+        pm.Binomial("y", n, 0.3, observed=np.full(100, 900))
+        assert "flipped" in ps.explain()
+        with pytest.warns(ps.SteinWarning, match="mass beyond the range"):
+            trace = ps.recover({"rate": np.full((1, 2), 3000.0)}, random_seed=1)
+        with pytest.raises(ValueError, match="beyond any range"):
+            ps.recover({"rate": np.full((1, 2), 1e9)})
+    assert_mean(trace.posterior["n"].values.ravel(), 900 + 0.7 * 3000)
+
+
+def test_the_summed_model_sees_data_pull_a_count_out_of_its_range():
+    with pm.Model():
+        y = pm.Data("seen", [3.0, 4.0])
+        mean = pm.Poisson("n", 3.0) * pm.HalfNormal("size")
+        pm.Normal("y", mean, 0.02, observed=y)
+        summed = ps.marginalize()
+        pm.set_data({"seen": [3.0, 3.0, 3.0]})
+    summed.logp()
+    [beyond] = summed.replace_rvs_by_values([summed["n_beyond"]])
+    function = summed.compile_fn(beyond, **PYTHON)
+    assert function({"size_log__": 0.0}) < 1e-7
+    with pytest.warns(ps.SteinWarning, match="leaves out part of its mass"):
+        assert function({"size_log__": -4.0}) > 0.9

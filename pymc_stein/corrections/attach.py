@@ -9,6 +9,7 @@ from pymc import Model
 from pymc_stein.checks import controls, modes, provenance, sampler
 from pymc_stein.checks.findings import Finding, unfit
 from pymc_stein.checks.limits import check_reach
+from pymc_stein.checks.settled import check_settled
 from pymc_stein.checks.statistic import check_statistic
 from pymc_stein.checks.unvisited import check_summed, check_unvisited
 from pymc_stein.corrections.problem import Problem
@@ -79,6 +80,8 @@ def _take(problem: Problem, routes: Collection[Route]) -> str:
     if len(forms) > 1 or forms == {"whole"} or 0 < len(conditionals) < len(found):
         return "whole"
     problem.reader.conditionals = conditionals
+    if Route.MOMENTS in routes:
+        problem.note(check_settled(problem))
     return forms.pop()
 
 

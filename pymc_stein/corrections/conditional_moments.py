@@ -1,15 +1,18 @@
 """The mean and the variance of statistics of the summed sites."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_stein.corrections.conditional_means import at_pilot, corrected_series
 from pymc_stein.corrections.problem import Problem
+from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.pairs.summed import Conditional
+
+_FEW_DRAWS = 16
 
 
 @dataclass
@@ -28,11 +31,28 @@ class _Powers:
         ends = np.cumsum([conditional.size for conditional in self.conditionals])
         pairs = zip(self.conditionals, np.split(self.centre, ends[:-1]))
         both = np.concatenate([own.moments(sample, centre) for own, centre in pairs], axis=2)
+        both[~np.isfinite(both)] = 0.0  # Such rows are refused, and must not spoil the plain ones.
         return self.shifted(both.reshape(len(sample), -1))
 
     def shifted(self, both: np.ndarray) -> np.ndarray:
         both[:, self.centre.size :] -= 2 * self.shift * both[:, : self.centre.size]
         return both
+
+
+def _missed_by_draws(problem: Problem) -> np.ndarray:
+    """Return the error of the plain mean, and variance, from values too rare for the draws to show.
+
+    Without it, a statistic that grows in a tail would keep a plain estimate that only seems sharp.
+    """
+    if not all(isinstance(own, Conditional) for own in problem.conditionals):
+        return np.zeros(2 * problem.statistic.size)
+    count = problem.effective_size
+    some = problem.pilot.rows(slice(0, None, len(problem.pilot) // _FEW_DRAWS + 1))
+    parts = [own.rare_moments(some, RARE / count).mean(axis=0) for own in problem.conditionals]
+    first, second, _, fourth = np.hstack(parts)
+    # Their standard error, or if that is less, all that is lost when none is drawn.
+    error = np.fmin(np.sqrt(np.append(second, fourth) / count), np.append(first, second))
+    return np.where(np.isfinite(error), error, 0.0)
 
 
 def conditional_moments(problem: Problem, order: int | str = "auto") -> dict[str, Candidate]:
@@ -50,8 +70,12 @@ def conditional_moments(problem: Problem, order: int | str = "auto") -> dict[str
     reach = np.maximum(high - powers.centre, powers.centre - low)
     # A sum moves by one of its terms at a time, and hardly ever across its whole range.
     step = np.minimum(reach, np.concatenate([own.largest_step for own in problem.conditionals]))
-    span = np.concatenate([step, step**2])
+    with np.errstate(over="ignore"):
+        span = np.concatenate([step, step**2])
     found = corrected_series(problem, powers.drawn, powers.expected, targets, span, order)
+    if targets is not None:
+        plain_error = np.maximum(found.estimates.naive_mcse, _missed_by_draws(problem))
+        found.estimates = replace(found.estimates, naive_mcse=plain_error)
     first = found.estimates[:size].settled(problem.usable("mean"))
     second = found.estimates[size:]
 

@@ -101,6 +101,21 @@ def _everywhere(op: Elemwise, left: Variable, right: Variable) -> Variable:
     return pt.switch((right < 0) & pt.neq(abs(left), 1), 0, op(left, abs(right)))
 
 
+def with_real_powers(output: Variable) -> Variable:
+    """Take whole powers in doubles, since ``2 ** n`` wraps round to zero far in a count's tail."""
+
+    def real(node: Apply, inputs: list[Variable]) -> Variable | None:
+        is_power = isinstance(getattr(node.op, "scalar_op", None), pytensor.scalar.Pow)
+        if not is_power or "int" not in node.outputs[0].dtype:
+            return None
+        return pt.trunc(inputs[0].astype("float64") ** inputs[1])
+
+    try:
+        return rewritten([output], real)[0]
+    except (TypeError, IndexError):  # An index, or an operation on bits, needs its whole number.
+        return output
+
+
 def descendants(outputs: Iterable[Variable], sources: Iterable[Variable]) -> set[Variable]:
     """Return the sources, and every variable of a graph that is computed from one."""
     found = set(sources)

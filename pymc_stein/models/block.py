@@ -1,6 +1,6 @@
 """Some discrete variables that are summed out together, and drawn again together."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -36,8 +36,8 @@ class Block:
         The log density of each variable or potential that they affect, element by element.
     layout : Layout
         The other variables that those read, on their natural scale and under their own names.
-    tails : dict
-        For each unbounded count, the prior mass beyond its range.
+    tails, lengths : dict
+        For each unbounded count, the prior mass beyond its range, and the length of that range.
     """
 
     def __init__(
@@ -47,8 +47,10 @@ class Block:
         summation: Summation,
         free: set[Variable],
         tails: Mapping[Variable, Variable],
+        lengths: Mapping[Variable, float],
     ) -> None:
         self.tails = tails
+        self.lengths = lengths
         self.rvs, self.terms, self.summation, self._free = rvs, terms, summation, free
         self.layout = Layout({var: summation.point[var] for var in summation.inputs})
 
@@ -87,11 +89,9 @@ class Block:
                 return digits, some.start + failed
         return digits, -1
 
-    def _beliefs(self, rows: np.ndarray, points: int, site: np.ndarray, digit: Any) -> np.ndarray:
-        """Return the probability of one digit of each of some sites, given each row."""
-        schedule = self.summation.schedule
-        slot = schedule.row_start[np.argsort(schedule.site)][site].astype(np.int64) + digit
-        beliefs, packed = np.empty((len(rows), slot.size)), pack(schedule)
+    def _beliefs(self, rows: np.ndarray, points: int, slot: np.ndarray) -> np.ndarray:
+        """Return the probabilities of some slots, given each row."""
+        beliefs, packed = np.empty((len(rows), slot.size)), pack(self.summation.schedule)
         for some, handle, own in self._tables.pieces(rows, points):
             beliefs_at(packed, handle, own, slot, beliefs[some], np.empty((len(own), 0)))
         return beliefs
@@ -101,7 +101,7 @@ class Block:
         size = self.summation.sites.size
         site = np.repeat(np.arange(size.size), size)
         digit = np.arange(site.size) - (np.cumsum(size) - size)[site]
-        return self._beliefs(rows, points, site, digit).mean(axis=0)
+        return self._beliefs(rows, points, self.summation.slots(site, digit)).mean(axis=0)
 
     @cached_property
     def _prior_tails(self) -> BatchedFunction:
@@ -112,12 +112,26 @@ class Block:
 
         The posterior's is continued from the last two values, and so cannot see a further mode.
         """
+        beliefs = self._beliefs(rows, points, self._last_slots(self.tails))
+        last, before = np.split(beliefs, 2, axis=1)
+        with np.errstate(all="ignore"):
+            posterior = continued(last, before, np.where).sum(axis=1)
+        return np.fmax(posterior, self._prior_tails(rows).sum(axis=1))
+
+    def mass_beyond(self, rv: Variable) -> Variable:
+        """Return the same for one count, as an expression of the other variables."""
+        slots = self._last_slots([rv])
+        beliefs = self.summation.beliefs(slots)
+        last, before = beliefs[: slots.size // 2], beliefs[slots.size // 2 :]
+        return pt.maximum(continued(last, before, pt.where).sum(), self.tails[rv])
+
+    def _last_slots(self, counts: Collection[Variable]) -> np.ndarray:
+        """Return the slots of some counts' last values, and then those of the values before."""
         sites = self.summation.sites
-        counts = [var for rv, var in zip(self.rvs, sites.layout.slices) if rv in self.tails]
-        site = sites.layout.positions(counts)
-        digit = np.append(sites.size[site] - 1, sites.size[site] - 2)
-        last, before = np.split(self._beliefs(rows, points, np.tile(site, 2), digit), 2, axis=1)
-        return np.fmax(continued(last, before).sum(axis=1), self._prior_tails(rows).sum(axis=1))
+        own = [var for rv, var in zip(self.rvs, sites.layout.slices) if rv in counts]
+        site = sites.layout.positions(own)
+        last = self.summation.slots(site, sites.size[site] - 1)
+        return np.append(last, last - 1)
 
     def describe(self) -> str:
         """Say what kind of sum this is."""

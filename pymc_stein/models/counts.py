@@ -1,8 +1,9 @@
 """The range over which an unbounded count is summed, and the mass that lies beyond it."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -48,7 +49,10 @@ def prior_beyond(
     return reduce(pt.maximum, masses).sum()
 
 
-def continued(last: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """Return the mass that follows two probabilities, if they go on falling at that rate."""
-    with np.errstate(all="ignore"):
-        return np.where(last > 0, np.where(before > last, last**2 / (before - last), np.inf), 0.0)
+def continued(last: Any, before: Any, where: Callable) -> Any:
+    """Return the mass that follows two probabilities, if they go on falling at that rate.
+
+    It is one at most, and where they rise. ``where`` is NumPy's or PyTensor's.
+    """
+    falling = last**2 < before - last
+    return where(last > 0, where(falling, last**2 / (before - last), 1.0), 0.0)

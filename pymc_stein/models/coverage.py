@@ -1,13 +1,18 @@
 """Widen the ranges of a model's summed counts until they hold all the mass at some draws."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from pymc import Model
+from pytensor.graph.basic import Variable
 
+from pymc_stein.messages import listing
 from pymc_stein.models.block import Block
 from pymc_stein.models.counts import NEGLIGIBLE
 from pymc_stein.models.plan import planner_of
 from pymc_stein.models.statistic import Arrays, read_variables
 from pymc_stein.models.target import join
+from pymc_stein.structure.summation import NotSummable
 from pymc_stein.traces.blocks import blocks, read
 from pymc_stein.traces.draws import Draws
 
@@ -29,6 +34,8 @@ def count_blocks(model: Model, widenings: int) -> list[Block]:
 
 def covers(block: Block, draws: Draws, model: Model) -> bool:
     """Tell whether the mass beyond a block's ranges is negligible at every draw."""
+    if not block.tails or any(var.name not in draws.posterior for var in block.layout.point):
+        return True
     arrays: Arrays = {}
     example = read_variables([model[var.name] for var in block.layout.point], draws, model, arrays)
     if any(example[var.name].shape != x.shape for var, x in block.layout.point.items()):
@@ -46,13 +53,26 @@ def covers(block: Block, draws: Draws, model: Model) -> bool:
 def widenings_for(draws: Draws, model: Model, least: int = 0) -> int:
     """Return how often the ranges must double. Past some number, the counts are not summed."""
     widenings = least
-    while not all(
-        covers(block, draws, model)
-        for block in count_blocks(model, widenings)
-        if all(var.name in draws.posterior for var in block.layout.point)
-    ):
+    while not all(covers(block, draws, model) for block in count_blocks(model, widenings)):
         widenings += 1
     return widenings
+
+
+def covering_blocks(draws: Draws, model: Model, rvs: Sequence[Variable]) -> list[Block]:
+    """Return the sums over some variables, with ranges that are enough whatever they cost."""
+    planner, found = planner_of(model, 0), []
+    for block in planner.blocks(rvs):
+        doublings = 0
+        try:
+            while not covers(planner.block(block.rvs, doublings), draws, model):
+                doublings += 1
+        except NotSummable as reason:
+            raise ValueError(
+                f"At some draws, {listing(rv.name for rv in block.tails)} has mass beyond any "
+                f"range that can be summed: {reason}. Check the draws, or truncate the count."
+            ) from None
+        found.append(planner.block(block.rvs, doublings))
+    return found
 
 
 def cut_counts(draws: Draws, model: Model) -> list[str]:

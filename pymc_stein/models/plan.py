@@ -1,6 +1,6 @@
 """Which of a model's discrete variables can be summed out, and for which of them that pays."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -134,12 +134,15 @@ class Planner:
         ordered = (tuple(v for v in self.discrete if v in group[rv]) for rv in group)
         return [list(members) for members in dict.fromkeys(ordered)]
 
-    def block(self, rvs: Sequence[Variable]) -> Block:
-        """Plan the sum over a connected set of variables, or raise :class:`NotSummable`."""
-        key = tuple(rvs)
+    def block(self, rvs: Sequence[Variable], doublings: int = 0) -> Block:
+        """Plan the sum over a connected set of variables, or raise :class:`NotSummable`.
+
+        The ranges of its counts are doubled so many more times than ``widenings`` says.
+        """
+        key = (*rvs, doublings)
         if key not in self._blocks:
             try:
-                self._blocks[key] = self._plan(list(rvs))
+                self._blocks[key] = self._doubled(rvs, doublings) if doublings else self._plan(rvs)
             except NotSummable as refusal:
                 self._blocks[key] = refusal
         found = self._blocks[key]
@@ -158,7 +161,12 @@ class Planner:
                 raise ValueError(f"{names} cannot be summed out: {reason}.") from None
         return found
 
-    def _plan(self, rvs: list[Variable]) -> Block:
+    def _doubled(self, rvs: Sequence[Variable], doublings: int) -> Block:
+        block = self.block(rvs)
+        lengths = {rv: length * 2**doublings for rv, length in block.lengths.items()}
+        return self._block(block.terms, {rv: self._range(rv) for rv in rvs}, lengths)
+
+    def _plan(self, rvs: Sequence[Variable]) -> Block:
         model = self.model
         ranges = {rv: self._range(rv) for rv in rvs}
         terms = self.terms_of(rvs)
@@ -199,7 +207,7 @@ class Planner:
 
     def _block(
         self,
-        terms: dict[Variable, Variable],
+        terms: Mapping[Variable, Variable],
         ranges: dict[Variable, Support],
         lengths: dict[Variable, float],
     ) -> Block:
@@ -212,7 +220,7 @@ class Planner:
         sites = Sites(self.model, list(own), self.point, 2, ranges=own)
         sites.frozen = self.priors.frozen
         summation = Summation({k.name: term.sum() for k, term in terms.items()}, sites, self.point)
-        return Block(list(ranges), terms, summation, set(self.model.free_RVs), tails)
+        return Block(list(ranges), terms, summation, set(self.model.free_RVs), tails, lengths)
 
     def _range(self, rv: Variable) -> Support:
         """Return the values of a variable's sites, or refuse it."""

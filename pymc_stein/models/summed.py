@@ -42,6 +42,8 @@ class _Potential:
     """The sum as a graph. It reads other data as that is, so there is nothing to refresh."""
 
     value: Variable
+    beyond: dict[str, Variable]
+    """The mass that it leaves out of each count, by the name under which that is recorded."""
     frozen: set[Variable]
 
     def refresh(self) -> None:
@@ -60,16 +62,23 @@ class SummedModel(Model):
     def logp(self, vars: Any = None, *args: Any, **kwargs: Any) -> Any:
         """Return the log density, as any model does."""
         old = self.named_vars[self._sum_name]
-        new = self._sum.get(self._plan_again).value
+        potential = self._sum.get(self._plan_again)
+        new = potential.value
         if new is not old:
-            new.name = old.name  # PyMC's containers allow no replacing of their own.
-            list.__setitem__(self.potentials, self.potentials.index(old), new)
-            dict.__setitem__(self.named_vars, old.name, new)
+            self._replace(self.potentials, self._sum_name, new)
+            for name, mass in potential.beyond.items():
+                self._replace(self.deterministics, name, mass)
             listed = isinstance(vars, list | tuple)
             vars = (
                 [new if v is old else v for v in vars] if listed else new if vars is old else vars
             )
         return super().logp(vars, *args, **kwargs)
+
+    def _replace(self, group: list[Variable], name: str, new: Variable) -> None:
+        """Go round PyMC's containers, which allow no replacing of their own."""
+        new.name = name
+        list.__setitem__(group, group.index(self.named_vars[name]), new)
+        dict.__setitem__(self.named_vars, name, new)
 
     def _plan_again(self) -> _Potential:
         planner = Planner(self._original)
@@ -91,26 +100,25 @@ def summed_model(planner: Planner, blocks: Sequence[Block], data: DataUse) -> Mo
         result._original, result._summed = shallow_copy(model), summed
         result._counterparts, result._sum_name = counterparts, name
         result._sum = Current(_graphs(blocks), potential)
-        _watch_ranges(result, planner, blocks, counterparts)
+    for key, mass in potential.beyond.items():
+        mass.name = key
+        result.deterministics.append(mass)
+        result.add_named_variable(mass)
     return result
 
 
-def _watch_ranges(
-    result: Model, planner: Planner, blocks: Sequence[Block], counterparts: dict[Variable, Variable]
-) -> None:
-    """Record at each draw the prior mass that the sum over each count leaves out."""
-    new = {var: counterparts[rv] for rv, var in planner.inputs.items() if rv in counterparts}
-    for rv, tail in (item for block in blocks for item in block.tails.items()):
+def _watched_ranges(planner: Planner, blocks: Sequence[Block]) -> dict[str, Variable]:
+    """Return, by name, the mass that the sum over each count leaves out, with its warning."""
+    masses = {}
+    for block, rv in [(own, count) for own in blocks for count in own.tails]:
         name = _unused(f"{rv.name}_beyond", planner.model)
         told = (
             f"At some draws the sum over {rv.name} leaves out part of its mass, which {name} "
             "records. Unless that was only in warm-up, the draws are biased: use "
             "pymc_stein.sample, which widens the range, or truncate the count further out."
         )
-        mass = Alarm(_NOTICEABLE, told)(substitute([tail], new)[0])
-        mass.name = name
-        result.deterministics.append(mass)
-        result.add_named_variable(mass)
+        masses[name] = Alarm(_NOTICEABLE, told)(block.mass_beyond(rv))
+    return masses
 
 
 def _unused(name: str, model: Model) -> str:
@@ -138,12 +146,15 @@ def _potential(
     for rv in [rv for block in blocks for rv in block.rvs]:
         sizes.has_fixed_shape(rv)
     frozen = sizes.frozen.union(*(block.summation.frozen for block in blocks))
+    beyond = _watched_ranges(planner, blocks) if use == "followed" else {}
     if use == "followed" and data:
         valid = unchanged(data, frozen)
         dense = {var: var for var in data if type(var.type) is pt.TensorType}
         new = {old: _STILL_VALID(var, valid) for old, var in (new | dense).items()}
-        return _Potential(_STILL_VALID(substitute([total], new)[0], valid), frozen)
-    return _Potential(substitute([total], new)[0].copy(), frozen)
+        total = _STILL_VALID(substitute([total], new)[0], valid)
+    else:
+        total = substitute([total], new)[0].copy()
+    return _Potential(total, dict(zip(beyond, substitute(beyond.values(), new))), frozen)
 
 
 def _copy_variables(

@@ -18,7 +18,8 @@ from pymc_stein.models.summed_target import summed_blocks, summed_variables
 from pymc_stein.models.target import join, natural_function
 from pymc_stein.pairs.collapsed import TwoNormals
 from pymc_stein.pairs.reading import Reading
-from pymc_stein.pairs.summed import Conditional, conditional_of
+from pymc_stein.pairs.settling import settled_conditional
+from pymc_stein.pairs.summed import Conditional
 from pymc_stein.structure.sites import is_discrete
 from pymc_stein.structure.summation import NotSummable
 from pymc_stein.structure.supports import has_fixed_sum
@@ -106,7 +107,7 @@ def route_of(reading: Reading, part: Part) -> tuple[Route, Conditional | TwoNorm
         return Route.DIRECT if smooth else Route.JOINT, None
     rvs = [rv for block in summed_blocks(model) if sites & set(block.rvs) for rv in block.rvs]
     with suppress(NotSummable):
-        conditional = conditional_of(model, rvs, part.expression)
+        conditional = settled_conditional(model, rvs, part.expression, reading.draws)
         if conditional.size == part.size and _is_as_computed(reading, part):
             return Route.MOMENTS if conditional.levels is None else Route.LAW, conditional
     return Route.JOINT, None

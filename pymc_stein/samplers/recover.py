@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_stein.corrections.problem import require_model
 from pymc_stein.messages import TALKATIVE, listing, tell, warn
 from pymc_stein.models.block import Block
-from pymc_stein.models.coverage import CUT_SHORT, cut_counts, widenings_for
+from pymc_stein.models.coverage import CUT_SHORT, covering_blocks
 from pymc_stein.models.plan import Planner, planner_of
 from pymc_stein.models.recorded import data_groups
 from pymc_stein.models.recorded_data import changed_data
@@ -68,13 +68,15 @@ def recover(
     model = require_model(model, "recover")
     TALKATIVE.set(bool(progressbar))
     groups = groups_of(trace)
-    widenings = widenings_for(Draws(groups), model)
-    if widenings and (names := cut_counts(Draws(groups), model)):
-        warn(CUT_SHORT.format(listing(names)))
-    planner = planner_of(model, widenings)
-    if changed := changed_data(Draws(groups), model):
+    planner, given = planner_of(model, 0), Draws(groups)
+    if changed := changed_data(given, model):
         groups = _without_outdated(groups, planner, changed)
-    summed = planner.blocks(rv for rv in planner.discrete if rv.name not in groups["posterior"])
+    missing = [rv for rv in planner.discrete if rv.name not in groups["posterior"]]
+    summed = covering_blocks(Draws(groups), model, missing)
+    widened = [rv.name for own in summed if own is not planner.block(own.rvs) for rv in own.tails]
+    # The draws of sample, and those that came with their counts, were not cut short.
+    if names := [name for name in widened if name not in given.summed.union(given.posterior)]:
+        warn(CUT_SHORT.format(listing(names)))
     if summed:
         add_summed(groups, planner, summed, None, get_random_generator(random_seed), progressbar)
     else:

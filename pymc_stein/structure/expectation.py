@@ -37,6 +37,8 @@ class Expectation:
     slot, element : ndarray
         For each of the statistic's entries: its place in the elimination, or -1 if no site affects
         it; and the element that it belongs to.
+    row_widths : ndarray
+        How many of them each row has.
     entries : TensorVariable
         Their values.
     fixed : ndarray or None
@@ -64,12 +66,17 @@ class Expectation:
         values = [pt.broadcast_to(t.values, (len(r), w)) for (t, r), w in zip(tables, widths)]
         self.entries = summation.closed([flatten(values)])[0]
         self.element = np.concatenate([np.repeat(r, w) for (_, r), w in zip(tables, widths)])
-        self._rows = np.repeat(widths, [len(rows) for _, rows in tables])
+        self.row_widths = np.repeat(widths, [len(rows) for _, rows in tables])
         self._place([table for table, _ in tables], widths)
         is_fixed = expander.evaluator.is_fixed(self.entries)
         self.fixed = expander.evaluator.value(self.entries) if is_fixed else None
         if self.is_sum and self.size * (self._work + self.slot.size) > _MOST_PASSES:
             raise NotSummable("it has too many sums")
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether the entries are known to be finite, whatever the other variables are."""
+        return self.fixed is not None and bool(np.isfinite(self.fixed[self._used]).all())
 
     def _place(self, tables: list[Table], widths: list[int]) -> None:
         """Add the statistic's rows to the density's as tables of zeros, and find their slots."""
@@ -101,7 +108,10 @@ class Expectation:
     def _extremes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return where each row of the fixed entries starts, its least value and its greatest."""
         assert self.fixed is not None
-        starts, known = np.cumsum(self._rows) - self._rows, self._used & np.isfinite(self.fixed)
+        starts, known = (
+            np.cumsum(self.row_widths) - self.row_widths,
+            self._used & np.isfinite(self.fixed),
+        )
         least = np.minimum.reduceat(np.where(known, self.fixed, np.inf), starts)
         return starts, least, np.maximum.reduceat(np.where(known, self.fixed, -np.inf), starts)
 
@@ -117,19 +127,23 @@ class Expectation:
 
     def counts(self) -> Counts | None:
         """Return a sum as a count, if it is one and its law can be afforded."""
-        if self.fixed is None or not np.isfinite(self.fixed[self._used]).all():
+        if self.fixed is None or not self.is_finite:
             return None
         starts, least, _ = self._extremes()
-        above = np.where(self._used, self.fixed - np.repeat(least, self._rows), 0.0)
+        above = np.where(self._used, self.fixed - np.repeat(least, self.row_widths), 0.0)
         unit = 1.0 if not above.any() else above[above > 1e-12 * above.max()].min()
-        if not (above % 1).any() and above.any():
+        if not (above % 1).any() and 0 < above.max() < 2**53:
             unit = float(np.gcd.reduce(above.astype(np.int64)))
         whole = np.rint(above / unit)
         reach = np.bincount(self.element[starts], np.maximum.reduceat(whole, starts)).max()
         length = min(reach, 20 * np.sqrt(reach * whole.max())) + 1  # Twenty sd, at most.
         messages = np.ptp(self.schedule.message_start)
         work = self.size * max(self._work * length, messages * reach)
-        if np.abs(whole * unit - above).max() > 1e-9 * unit or work > _MOST_LAW_WORK:
+        # Beside a huge entry, the differences have lost the small ones.
+        sizes = np.abs(self.fixed[self._used])
+        finest = sizes[sizes > 0].min(initial=unit)
+        error = np.abs(np.repeat(least, self.row_widths) + whole * unit - self.fixed)[self._used]
+        if error.max() > 1e-9 * finest or work > _MOST_LAW_WORK:
             return None
         base = np.bincount(self.element[starts], least, self.size)
         return Counts(whole, base[:, None] + unit * np.arange(reach + 1))

@@ -186,6 +186,20 @@ class Summation:
         """Return the part of the terms that no site affects."""
         return self.closed([pt.add(*self._constants, 0.0)])[0]
 
+    def slots(self, site: np.ndarray, digit: np.ndarray) -> np.ndarray:
+        """Return the slot in the elimination of one digit of each of some sites."""
+        schedule = self.schedule
+        return schedule.row_start[np.argsort(schedule.site)][site].astype(np.int64) + digit
+
+    def beliefs(self, slots: np.ndarray) -> Variable:
+        """Return the probabilities of some slots: the beliefs of zeros that are added to them."""
+        own = self.schedule.target
+        entries = pt.concatenate([self.entries(), np.zeros(slots.size)])
+        schedule = self.schedule._replace(target=np.append(own, slots))
+        return eliminate(pt.specify_shape(entries, (own.size + slots.size,)), schedule)[1][
+            own.size :
+        ]
+
     def log_total(self) -> Variable:
         """Return the log of the sum, with its gradient: the tables', weighted by their beliefs."""
         size, constant = self.schedule.target.size, pt.add(*self._constants, 0.0)
