@@ -127,3 +127,23 @@ def test_kernels_run_where_nothing_can_be_written(checkout):
     for name in ("blocked", "home"):
         (checkout / name).write_text("A file, where a folder is needed.")
     assert finish(start(checkout, cache="blocked"))["values"] == [4, 6, 6]
+
+
+MIXTURE = """
+import numpy as np, pymc as pm, pymc_stein as ps
+
+with pm.Model():
+    z = pm.Bernoulli("z", pm.Beta("p", 2, 2), shape=83)
+    pm.Normal("y", z * pm.Normal("m"), observed=np.random.default_rng(0).normal(size=83))
+    trace = ps.sample(50, tune=50, chains=1, random_seed=1, progressbar=False)
+print(trace.posterior["m"].values.tolist())
+"""
+
+
+@pytest.mark.slow
+def test_a_seed_gives_the_same_draws_from_a_fresh_model_and_a_cached_one(tmp_path):
+    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    command = [sys.executable, "-c", MIXTURE]
+    root = Path(ps.__file__).parents[1]
+    fresh = subprocess.check_output(command, cwd=root, env=environment)
+    assert subprocess.check_output(command, cwd=root, env=environment) == fresh

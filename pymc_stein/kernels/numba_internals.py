@@ -1,5 +1,7 @@
 """All that the package uses of Numba beyond its documented interface."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -7,6 +9,8 @@ from llvmlite.binding import Linkage
 from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
@@ -34,12 +38,23 @@ class _SelfContainedLibrary(JITCodeLibrary):
             function.linkage = Linkage.linkonce_odr
 
 
+@contextmanager
+def repeatable_code() -> Iterator[None]:
+    """Make what Numba compiles here round alike, whether it is fresh or from a cache."""
+    codegen = cpu_target.target_context.codegen()
+    with global_compiler_lock:
+        usual = codegen._library_class
+        codegen._library_class = _SelfContainedLibrary
+        try:
+            yield
+        finally:
+            codegen._library_class = usual
+
+
 class _Pipeline(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        library = _SelfContainedLibrary(self.state.targetctx.codegen(), function.__qualname__)
-        library.enable_object_caching()
-        self.state.library = library
-        return super().compile_extra(function)
+        with repeatable_code():
+            return super().compile_extra(function)
 
 
 def cached_njit(function: Any, cache: Any, options: dict[str, Any]) -> Any:
@@ -90,7 +105,8 @@ def rebuilt(code: tuple, context: Any) -> Any:
 def address_of(dispatcher: Any, argument_types: tuple) -> int:
     """Compile a function, and return where its code starts, in Numba's calling convention."""
     # A function of ``*args`` is keyed by one tuple, which is passed just as its members are.
-    _, _, folded, _ = dispatcher.get_call_template(argument_types, {})
+    with repeatable_code():
+        _, _, folded, _ = dispatcher.get_call_template(argument_types, {})
     compiled = dispatcher.overloads[tuple(folded)]
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 

@@ -10,6 +10,7 @@ import pymc as pm
 from pymc import Model
 from pymc.util import get_random_generator
 
+from pymc_stein.kernels.numba_internals import repeatable_code
 from pymc_stein.models.target import gradient
 from pymc_stein.traces.containers import groups_of, rebuild
 
@@ -56,7 +57,8 @@ def _compile(model: Model, var_names: list[str] | None) -> Any:
 
     if gradient(model.logp(), model.value_vars) is None:
         return None
-    return nutpie.compile_pymc_model(model, var_names=var_names)
+    with repeatable_code():
+        return nutpie.compile_pymc_model(model, var_names=var_names)
 
 
 def _run(compiled: Any, draws: int, model: Model, options: dict[str, Any]) -> Any:
