@@ -201,3 +201,106 @@ def test_a_fit_of_cmdstanpy(tmp_path):
     paths = [str(write_stan(tmp_path, chain)) for chain in range(2)]
     vars(fit).update(csv_files=paths, diagnostic_files=None)
     pd.testing.assert_frame_equal(ps.summary(fit), ps.summary(tmp_path))
+
+
+STAN_HEAD = "# stan_version_major = 2\n# method = sample\n"
+ABC = pd.DataFrame(_rng.normal(size=(60, 3)).round(5), columns=list("abc"))
+
+
+@pytest.mark.parametrize(
+    "name", ["log_weight", "weight", "draw", "iter", "chain", "walker", "diverging", "x"]
+)
+def test_stans_variables_may_have_any_name(name, tmp_path):
+    for values in (ABC["b"], np.arange(60), np.arange(60) % 2):
+        table = pd.DataFrame({"lp__": ABC["c"], "a": ABC["a"], name: values})
+        (tmp_path / "fit.csv").write_text(STAN_HEAD + table.to_csv(index=False))
+        draws = Draws(tmp_path / "fit.csv")
+        [_, found] = draws.posterior.values()
+        np.testing.assert_array_equal(found, [values])
+        assert found.name.startswith(name) and list(draws.stats) == ["lp__"]
+
+
+def test_a_table_keeps_variables_named_like_its_own_columns():
+    index = {".chain": 1, ".iteration": np.arange(60), ".draw": np.arange(60)}
+    named = {"iter": np.arange(60) % 3, "chain": np.arange(60) % 2, "diverging": ABC["a"]}
+    assert len(Draws(pd.DataFrame(index | named)).posterior) == 3
+    assert list(Draws(ABC.rename(columns={"a": "iter"})).posterior) == ["iter", "b", "c"]
+    of_stan = ABC.rename(columns={"a": "lp__", "b": "log_weight"})
+    with pytest.warns(ps.SteinWarning, match="read as a variable"):
+        assert Draws(of_stan).log_weight is None
+    weighted = Draws(of_stan.rename(columns={"log_weight": ".log_weight"}))
+    np.testing.assert_array_equal(weighted.log_weight, [ABC["b"]])
+
+
+@pytest.mark.parametrize("level", [0.0, -2e6, -2e9])
+def test_diagnostic_files_find_their_chains_whatever_the_log_density(level, tmp_path, rng):
+    positions = rng.normal(size=(3, 200))
+    for chain, u in enumerate(positions):
+        shared = {"lp__": level - u**2 / 2, "accept_stat__": 0.9}
+        files = {
+            f"fit_{chain}": {"a": np.exp(u)},
+            f"slopes_{2 - chain}": {"a": u, "p_a": 0.0, "g_a": u},
+        }
+        for stem, columns in files.items():
+            text = pd.DataFrame(shared | columns).to_csv(index=False, float_format="%.6g")
+            (tmp_path / f"{stem}.csv").write_text(STAN_HEAD + text)
+    np.testing.assert_allclose(Draws(tmp_path).stats["gradient"][..., 0], -positions, rtol=1e-5)
+    with pytest.raises(ValueError, match="matches none"):
+        Draws([tmp_path / "fit_0.csv", tmp_path / "slopes_0.csv"])
+
+
+@pytest.mark.parametrize("mark", ["log_g__", "lp_approx__", "log_q__"])
+def test_an_approximation_is_known_by_its_columns(mark, tmp_path):
+    table = ABC.rename(columns={"a": "log_p__", "b": mark})
+    table.to_csv(tmp_path / "fit.csv", index=False)
+    for trace in (table, tmp_path / "fit.csv"):
+        with pytest.warns(ps.SteinWarning, match="approximation"):
+            ps.summary(trace)
+
+
+def test_rows_of_stan_that_are_and_are_not_draws(tmp_path):
+    advi = ABC.rename(columns={"a": "log_p__", "b": "log_g__"})
+    advi.loc[0] = [0.0, 0.0, 9.0]
+    np.testing.assert_array_equal(Draws(advi).posterior["c"], [ABC["c"][1:]])
+    head = STAN_HEAD + "# num_warmup = 20\n# save_warmup = 1\n# algorithm = hmc\n"
+    for statistic, count in [("accept_stat__", 60), ("stepsize__", 40)]:
+        table = ABC.rename(columns={"a": "lp__", "b": statistic})
+        (tmp_path / "fit.csv").write_text(head + table.to_csv(index=False))
+        assert Draws(tmp_path / "fit.csv").shape == (1, count)
+
+
+@pytest.mark.parametrize("dtype", [object, str, "string", "category", "Float64"])
+def test_numbers_in_any_kind_of_column(dtype):
+    posterior = Draws(ABC.astype({"b": dtype}).assign(model="first")).posterior
+    assert list(posterior) == list("abc")
+    np.testing.assert_allclose(posterior["b"], [ABC["b"]], rtol=1e-15)
+
+
+def test_no_column_of_objects_is_lost_in_silence():
+    assert Draws({"b": ABC["b"].to_numpy(object)}).posterior["b"].dtype == float
+    with pytest.raises(ValueError, match="'oops' in row 7 of the column 'b'"):
+        Draws(ABC.assign(b=ABC["b"].astype(object).where(ABC.index != 7, "oops")))
+    for cells in (list(np.ones((60, 2))), "#REF!", 1j):
+        with pytest.warns(ps.SteinWarning, match="'b', so that is left out"):
+            Draws(ABC.assign(b=cells))
+
+
+def with_row(folder, place, row):
+    lines = ABC.to_csv(index=False).splitlines(keepends=True)
+    lines.insert(place, row + "\n")
+    (folder / "draws.csv").write_text("".join(lines), encoding="utf-8")
+    return folder / "draws.csv"
+
+
+@pytest.mark.parametrize("place", [1, 8])
+def test_a_spoilt_row_is_neither_a_comment_nor_the_header(place, tmp_path):
+    spoilt = ["#NUM!,1,2", "#DIV/0!,#DIV/0!,#DIV/0!", '"#¡VALOR!",1,2', "#####,1,2", "1,no,none"]
+    for row in spoilt:
+        with pytest.raises(ValueError, match=f"line {place + 1} has"):
+            Draws(with_row(tmp_path, place, row))
+    for row in ["0.5,,", ",,0.5", "#N/A,#N/A,0.5"]:
+        posterior = Draws(with_row(tmp_path, place, row)).posterior
+        assert list(posterior) == list("abc")
+        assert np.nansum(posterior.to_dataarray()[:, 0, place - 1]) == 0.5
+    for row in ["# 1, 2, 3", "#1,2,3", "#####", "#Look! A remark"]:
+        assert Draws(with_row(tmp_path, place, row)).shape == (1, 60)

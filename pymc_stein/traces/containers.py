@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,17 @@ def groups_of(trace: Any) -> Groups:
         )
     if "posterior" not in groups:
         raise ValueError(f"The trace has no posterior group, only {list(groups)}.")
+    groups["posterior"] = _objects_as_numbers(groups["posterior"])
     return {name: group.copy(deep=False) for name, group in groups.items()}
+
+
+def _objects_as_numbers(group: xr.Dataset) -> xr.Dataset:
+    """Convert the variables whose numbers are stored as Python objects."""
+    for name, values in group.data_vars.items():
+        if values.dtype.kind == "O":
+            with suppress(ValueError, TypeError):
+                group = group.assign({name: values.compute().astype(float)})
+    return group
 
 
 def _dataset(arrays: Mapping[str, Any], sampled: bool) -> xr.Dataset:

@@ -68,14 +68,18 @@ def _joined(tables: list[TextTable]) -> dict[str, xr.Dataset]:
     _require_one_model(tables)
     paths = [table.path for table in tables]
     frames = [stan.draws_of(table) if stan.is_stan(table) else table.frame for table in tables]
-    parts = [frame_groups(frame, str(path)) for frame, path in zip(frames, paths)]
+    parts = [
+        frame_groups(frame, str(table.path), by_cmdstan=stan.has_header(table))
+        for frame, table in zip(frames, tables)
+    ]
     lengths = [part["posterior"].sizes["draw"] for part in parts]
     require_equal_lengths(list(map(str, paths)), lengths, "The files have ")
     groups = (
         parts[0] if len(parts) == 1 else {k: _as_chains([p[k] for p in parts]) for k in parts[0]}
     )
     if stan.is_stan(tables[0]):
-        own = {"inference_library": "stan", "method": stan.settings(tables[0]).get("method", "")}
+        method = stan.settings(tables[0]).get("method") or stan.approximation_in(frames[0])
+        own = {"inference_library": "stan", "method": method or ""}
         groups["posterior"] = groups["posterior"].assign_attrs(own)
         named = [] if diagnostics else [stan.named_diagnostics(table) for table in tables]
         if diagnostics := diagnostics or [found[0] for found in named if all(named)]:
@@ -99,5 +103,9 @@ def _require_one_model(tables: list[TextTable]) -> None:
             ours, theirs = (stan.settings(own).get(key) for own in (first, table))
             if ours != theirs:
                 raise ValueError(f"{pair} {key}s: {ours} and {theirs}.")
-        if same := [own.path for own in tables[:k] if own.frame.equals(table.frame)]:
+        if same := [own.path for own in tables[:k] if _same_rows(own, table)]:
             raise ValueError(f"{same[0]} and {table.path} hold the same draws. Leave one out.")
+
+
+def _same_rows(first: TextTable, second: TextTable) -> bool:
+    return first.frame.reset_index(drop=True).equals(second.frame.reset_index(drop=True))

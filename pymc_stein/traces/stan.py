@@ -1,5 +1,6 @@
 """CmdStan's CSV files: its draws, and the gradients in its diagnostic files."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path, PureWindowsPath
@@ -10,7 +11,12 @@ import xarray as xr
 
 from pymc_stein.traces.text import TextTable, read_text
 
-APPROXIMATE = ("variational", "pathfinder", "laplace")
+_MARKS_OF_APPROXIMATIONS = {
+    "log_g__": "variational",
+    "lp_approx__": "pathfinder",
+    "log_q__": "laplace",
+}
+APPROXIMATE = tuple(_MARKS_OF_APPROXIMATIONS.values())
 
 _SETTING = re.compile(r'[\s"]*#\s*(\w+)\s*=\s*(.*?)(\s*\(Default\))?[\s",;]*')
 
@@ -21,9 +27,27 @@ def settings(table: TextTable) -> dict[str, str]:
     return {match[1]: match[2] for match in found if match}
 
 
+def has_header(table: TextTable) -> bool:
+    """Tell whether a file still has CmdStan's comments, and so no columns but CmdStan's."""
+    return "stan_version_major" in settings(table)
+
+
 def is_stan(table: TextTable) -> bool:
-    """Tell whether CmdStan wrote a file."""
-    return "stan_version_major" in settings(table) or list(table.frame.columns[:1]) == ["lp__"]
+    """Tell whether a file's draws are CmdStan's."""
+    return has_header(table) or table.frame.columns[0] in ("lp__", "lp_approx__", "log_p__")
+
+
+def approximation_in(frame: pd.DataFrame) -> str | None:
+    """Return the method of an approximation whose own log density is among the columns."""
+    return next((own for name, own in _MARKS_OF_APPROXIMATIONS.items() if name in frame), None)
+
+
+def without_the_mean(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop ADVI's first row, which is its mean and no draw. It alone has no densities."""
+    if "log_p__" not in frame or "log_g__" not in frame:
+        return frame
+    blank = ((frame["log_p__"] == 0) & (frame["log_g__"] == 0)).to_numpy()
+    return frame.iloc[1:] if np.flatnonzero(blank).tolist() == [0] else frame
 
 
 def is_diagnostic(table: TextTable) -> bool:
@@ -44,18 +68,23 @@ def draws_of(table: TextTable) -> pd.DataFrame:
         raise ValueError(
             f"{table.path}: the last line is cut off. Remove it, or let the run finish."
         )
-    skipped = int(own.get("method") == "variational")
-    if (
-        own.get("save_warmup", "").lower() in ("1", "true")
-        and own.get("algorithm") != "fixed_param"
-    ):
-        counted = -(-int(own.get("num_warmup", own.get("warmup", 0))) // int(own.get("thin", 1)))
-        skipped = next(
-            (k for k, text in table.comments if "Adaptation terminated" in text), counted
-        )
+    skipped = 1 if own.get("method") == "variational" else _warm_up_rows(table)
     if skipped >= len(frame):
         raise ValueError(f"{table.path} has no draws after its warm-up.")
     return frame.iloc[skipped:]
+
+
+def _warm_up_rows(table: TextTable) -> int:
+    own = settings(table)
+    if own.get("save_warmup", "").lower() not in ("1", "true"):
+        return 0
+    for rows_above, text in table.comments:
+        if "Adaptation terminated" in text:
+            return rows_above
+    # With no parameters Stan runs no HMC and no warm-up, whatever its header says.
+    if not {"stepsize__", "energy__"} & set(table.frame):
+        return 0
+    return math.ceil(int(own.get("num_warmup", own.get("warmup", 0))) / int(own.get("thin", 1)))
 
 
 def named_diagnostics(table: TextTable) -> list[TextTable]:
@@ -66,11 +95,27 @@ def named_diagnostics(table: TextTable) -> list[TextTable]:
 
 
 def _is_of(diagnostic: TextTable, draws: pd.DataFrame) -> bool:
-    """Match files by their log densities, since their names can be anything."""
-    if "lp__" not in draws or len(diagnostic.frame) < len(draws):
+    """Match files by their numbers, since their names can be anything."""
+    if "lp__" not in draws or "lp__" not in diagnostic.frame or len(diagnostic.frame) < len(draws):
         return False
-    theirs = diagnostic.frame["lp__"].to_numpy()[-len(draws) :]
-    return np.allclose(theirs, draws["lp__"], rtol=2e-5, atol=0.0)
+    theirs = diagnostic.frame.iloc[-len(draws) :]
+    shared = [name for name in draws if name in theirs]
+    for name in shared:
+        if name.endswith("__") and not np.allclose(
+            theirs[name], draws[name], rtol=2e-5, atol=0.0, equal_nan=True
+        ):
+            return False
+    # Six digits of a large lp__ are the same in every chain, so some column must also rise and
+    # fall with its namesake: a statistic does, and so does a parameter with constant bounds.
+    varying = [name for name in shared if draws[name].nunique() > 1]
+    return not varying or any(_move_together(draws[name], theirs[name]) for name in varying)
+
+
+def _move_together(first: pd.Series, second: pd.Series) -> bool:
+    """Tell whether one column is a monotone function of another, but for rounding."""
+    if second.nunique() < 2:
+        return False
+    return abs(np.corrcoef(first.rank(), second.rank())[0, 1]) > 0.99
 
 
 def gradients(

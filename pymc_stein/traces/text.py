@@ -20,7 +20,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[+-]?((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|inf|nan)|na|true|false", re.I)
-_COMMENT = re.compile(r'\s*"?#|\s*"?sep=.?"?\s*$')
+_CELL_ERROR = re.compile(r"#([^\s\d,;|][^\s,;|]*[!?]|N/?[ADV]\b)|#{3,}(?=[,;|\t][-+]?\d)")
+"""What a spreadsheet writes for a number that it lacks, such as ``#NUM!``, in any language."""
+
+_COMMENT = re.compile(
+    rf'\s*"?(?!(?:{_CELL_ERROR.pattern})"?([,;|\t]|$| +[-+]?\d))#|\s*"?sep=.?"?\s*$'
+)
 _BLANK = re.compile(r'[\s,;|"]*')
 _EXACT = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 """Before that release, pandas parsed the last digit loosely."""
@@ -78,6 +83,7 @@ def read_text(path: Path) -> TextTable:
             "end it with a line break."
         )
     frame = _named(path, _parsed(path, rows, numbers, delimiter), names)
+    frame.index = numbers  # So that a later message can name the line.
     comments = [(int(np.searchsorted(numbers, k)), text) for k, text in remarks.items()]
     return TextTable(path, frame, comments, numbers[-1] == len(lines))
 
@@ -97,12 +103,24 @@ def _first_row(path: Path, lines: list[str], delimiter: str) -> tuple[int, int]:
     some = lines[max(len(lines) - _LOOKED_AT, len(lines) // 2) :]
     [(width, _)] = Counter(len(_fields(line, delimiter)) for line in some).most_common(1)
 
-    def numbers_in(line: str) -> int:
-        return sum(bool(_NUMBER.fullmatch(field)) for field in _fields(line, delimiter))
+    def numbers_in(line: str) -> set[int]:
+        return {k for k, field in enumerate(_fields(line, delimiter)) if _NUMBER.fullmatch(field)}
 
-    usual = max(map(numbers_in, some[:3]))
-    first = next((k for k, line in enumerate(lines) if 2 * numbers_in(line) > usual), 0)
-    if not first:
+    usual = max(map(numbers_in, some[:3]), key=len)
+
+    def names_in(line: str) -> int:
+        fields = _fields(line, delimiter)
+        cells = [field for k, field in enumerate(fields) if k in usual and field]
+        return sum(not (_NUMBER.fullmatch(cell) or _CELL_ERROR.fullmatch(cell)) for cell in cells)
+
+    first = next((k for k, line in enumerate(lines) if 2 * len(numbers_in(line)) > len(usual)), 0)
+    # Rows with empty or spoilt cells may come before that one. They are no header.
+    while first > 1 and (
+        not names_in(lines[first - 1])
+        or (numbers_in(lines[first - 1]) and names_in(lines[first - 2]) == len(usual))
+    ):
+        first -= 1
+    if not first or not names_in(lines[first - 1]):
         raise ValueError(f"{path} is not a table of draws: it needs names, and numbers under them.")
     return first, width
 
