@@ -304,3 +304,26 @@ def test_a_spoilt_row_is_neither_a_comment_nor_the_header(place, tmp_path):
         assert np.nansum(posterior.to_dataarray()[:, 0, place - 1]) == 0.5
     for row in ["# 1, 2, 3", "#1,2,3", "#####", "#Look! A remark"]:
         assert Draws(with_row(tmp_path, place, row)).shape == (1, 60)
+
+
+def test_headers_as_people_retype_them(tmp_path):
+    table = pd.DataFrame({"a": ABC["a"], "Log Weight": ABC["b"], "DIVERGENT__": ABC["c"] > 1})
+    (tmp_path / "draws.csv").write_text(f"```csv\n{table.to_csv(index=False)}```\n")
+    draws = Draws(tmp_path / "draws.csv")
+    np.testing.assert_array_equal(draws.log_weight, [ABC["b"]])
+    np.testing.assert_array_equal(draws.stat("diverging"), [ABC["c"] > 1])
+    with pytest.raises(ValueError, match="line 2 has '-'"):
+        Draws(with_row(tmp_path, 1, "-,-,-"))
+
+
+def test_a_diagnostic_file_that_has_been_through_a_spreadsheet(tmp_path):
+    for chain in range(2):
+        write_stan(tmp_path, chain, 60)
+    expected = Draws(tmp_path).stats["gradient"]
+    path = tmp_path / "diagnostic_1.csv"
+    table = pd.read_csv(path, comment="#").iloc[:, ::-1].assign(remarks="fine")
+    path.write_text(STAN_HEAD + table.to_csv(index=False).replace("\n", ",\n"))
+    np.testing.assert_array_equal(Draws(tmp_path).stats["gradient"], expected)
+    path.write_text(STAN_HEAD + table.assign(g_sigma=np.nan).to_csv(index=False))
+    with pytest.raises(ValueError, match="line 4 has no number for g_sigma"):
+        Draws(tmp_path)

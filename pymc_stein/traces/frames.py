@@ -17,6 +17,7 @@ _DRAW = (".iteration", "iter__", ".draw", "draw__", "iteration", "draw", "iter")
 """By preference. First come the names that no variable of Stan's can have."""
 
 _LOG_WEIGHT = ("log_weight", "log_weights", "logwt")
+_DIVERGING = ("diverging", "divergent")
 _ROW_NUMBERS = re.compile(r"index|level_0|x|v1|\.\.\.1|sample|row|#", re.I)
 
 Columns = list[tuple[Column, np.ndarray]]
@@ -137,7 +138,7 @@ def _sorted_out(
     column: Column, values: np.ndarray, unchained: bool, of_stan: bool
 ) -> tuple[Column, np.ndarray]:
     """Move a sampler's statistics and the weights out of the posterior."""
-    name = column.text.lower()
+    name = re.sub(r"[ -]", "_", column.text.lower())
     weights = Column("sample_stats", "log_weight", "log_weight", ())
     if name == ".log_weight" or (name in _LOG_WEIGHT and not of_stan):
         return weights, values
@@ -154,8 +155,9 @@ def _sorted_out(
             f"The column {column.text!r} does not add up to one, so it is read as a variable. "
             "If it holds the draws' weights, give their logs as log_weight."
         )
-    is_flag = name == "diverging" and np.isin(values[~pd.isna(values)], (0, 1)).all()
-    if is_flag or column.variable.endswith("__"):
+    if name in _DIVERGING and np.isin(values[~pd.isna(values)], (0, 1)).all():
+        return Column("sample_stats", name, name, ()), values
+    if column.variable.endswith("__"):
         return column._replace(group="sample_stats"), values
     return column, values
 

@@ -51,10 +51,19 @@ def without_the_mean(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def is_diagnostic(table: TextTable) -> bool:
-    """Tell whether a file has positions, then their momenta, and then their gradients."""
-    names = [name for name in table.frame if not name.endswith("__")]
-    own = names[: len(names) // 3]
-    return bool(own) and names == [prefix + k for prefix in ("", "p_", "g_") for k in own]
+    """Tell whether a file has positions, their momenta and their gradients, and nothing else."""
+    return bool(_gradient_columns(table))
+
+
+def _gradient_columns(table: TextTable) -> dict[str, str]:
+    """Return the name of each position's gradient, or nothing if the file is of another kind."""
+    names = [name for name in table.frame.select_dtypes("number") if not name.endswith("__")]
+    known = set(names)
+    for momentum, gradient in (("p_", "g_"), ("P_", "G_")):
+        positions = [name for name in names if {momentum + name, gradient + name} <= known]
+        if 3 * len(positions) == len(names) and positions:
+            return {name: gradient + name for name in positions}
+    return {}
 
 
 def draws_of(table: TextTable) -> pd.DataFrame:
@@ -123,15 +132,28 @@ def gradients(
 ) -> dict[str, xr.Variable]:
     """Return the chains' unconstrained draws and scores, under nutpie's names."""
     found = []
+    order: list[str] = []
     for path, draws in zip(paths, chains):
         if (own := next((table for table in diagnostics if _is_of(table, draws)), None)) is None:
             raise ValueError(
                 f"{path} matches none of the diagnostic files, such as {diagnostics[0].path}. Give "
                 "one for each chain, from the same run, or none."
             )
-        columns = [name for name in own.frame if not name.endswith("__")]
-        found.append(own.frame[columns].to_numpy(float)[-len(draws) :])
-    position, _, of_potential = np.split(np.array(found), 3, axis=2)
+        names = _gradient_columns(own)
+        # Every chain's coordinates must come in one order, however its file has them.
+        order = order or list(names)
+        if set(order) != set(names):
+            raise ValueError(f"{own.path} and the other diagnostic files are of different models.")
+        columns = order + [names[name] for name in order]
+        values = own.frame[columns].to_numpy(float)[-len(draws) :]
+        if (spoilt := np.argwhere(~np.isfinite(values))).size:
+            row, column = spoilt[0]
+            raise ValueError(
+                f"{own.path}: line {own.frame.index[row - len(draws)]} has no number for "
+                f"{columns[column]}. Restore the file, or leave the diagnostic files out."
+            )
+        found.append(values)
+    position, of_potential = np.split(np.array(found), 2, axis=2)
     dims = ("chain", "draw", "unconstrained_parameter")
     return {
         "unconstrained_draw": xr.Variable(dims, position),

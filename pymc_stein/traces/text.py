@@ -26,7 +26,7 @@ _CELL_ERROR = re.compile(r"#([^\s\d,;|][^\s,;|]*[!?]|N/?[ADV]\b)|#{3,}(?=[,;|\t]
 _COMMENT = re.compile(
     rf'\s*"?(?!(?:{_CELL_ERROR.pattern})"?([,;|\t]|$| +[-+]?\d))#|\s*"?sep=.?"?\s*$'
 )
-_BLANK = re.compile(r'[\s,;|"]*')
+_BLANK = re.compile(r'[\s,;|"]*|```\w*\s*')
 _EXACT = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 """Before that release, pandas parsed the last digit loosely."""
 
@@ -110,7 +110,7 @@ def _first_row(path: Path, lines: list[str], delimiter: str) -> tuple[int, int]:
 
     def names_in(line: str) -> int:
         fields = _fields(line, delimiter)
-        cells = [field for k, field in enumerate(fields) if k in usual and field]
+        cells = [field for k, field in enumerate(fields) if k in usual and re.search(r"\w", field)]
         return sum(not (_NUMBER.fullmatch(cell) or _CELL_ERROR.fullmatch(cell)) for cell in cells)
 
     first = next((k for k, line in enumerate(lines) if 2 * len(numbers_in(line)) > len(usual)), 0)
@@ -187,7 +187,10 @@ def _named(path: Path, frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         names = ["", *names]
     if any(names[frame.shape[1] :]) or len(names) < frame.shape[1]:
         raise ValueError(f"{path} has {len(names)} names, and {frame.shape[1]} fields in each row.")
-    return frame.set_axis(names[: frame.shape[1]], axis=1)
+    # Stan's own columns are known by name, and a spreadsheet's user may have changed the case.
+    names = [name.lower() if name.endswith("__") and name.isupper() else name for name in names]
+    frame = frame.set_axis(names[: frame.shape[1]], axis=1)
+    return frame.loc[:, frame.columns != ""] if any(names) else frame
 
 
 def _rejoined(names: list[str]) -> list[str]:
