@@ -213,7 +213,7 @@ def test_the_log_of_a_count_has_moments_only_if_it_cannot_be_zero(seen):
         if seen:
             k = np.arange(200)
             mean = stats.poisson.pmf(k, 27) @ np.log(k + 1)
-            assert_covers(ps.summary(trace, "w"), mean, "mean", "mcse_mean")
+            assert ps.summary(trace, "w")["mean"].item() == pytest.approx(mean, rel=1e-7)
             return
         with pytest.warns(ps.SteinWarning, match="The mean of w may not exist"):
             row = ps.summary(trace, "w").iloc[0]

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import pymc_stein as ps
-from tests.exact import assert_covers, enumerate_model, full_logp
+from tests.exact import PYTHON, assert_covers, enumerate_model, full_logp
 
 HUGE = np.array([-1e20, -1.3, -0.2, -4.0])
 NEXT = np.array([1, 2, 3, 0])
@@ -59,3 +59,15 @@ def test_the_levels_of_a_sum_keep_its_small_terms(rng):
     row = ps.summary(draws, [pt.switch(z, 0.5, [-1e20, 0, 0, 0]).sum()], model=model).iloc[0]
     assert row["eti_lb"] == 0.5
     assert row["mean"] == pytest.approx(1.1)
+
+
+@pytest.mark.parametrize("size", [(), (3,)])
+def test_a_logit_past_37_keeps_its_state_and_its_gradient(size):
+    """There the sigmoid rounds to one. The data allows only the state that this would lose."""
+    with pm.Model() as model:
+        logit = pm.Flat("logit", shape=size)
+        z = pm.Bernoulli("z", logit_p=logit, shape=3)
+        pm.Potential("data", -1000.0 * z)
+    summed, point = ps.marginalize(model=model), {"logit": np.full(size, 50.0)}
+    assert full_logp(summed)(point) == pytest.approx(-150)
+    assert summed.compile_dlogp(**PYTHON)(point).sum() == pytest.approx(-3)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
@@ -64,7 +65,25 @@ def stabilise(outputs: Sequence[Variable], check_bounds: bool = True) -> list[Va
         graph = FunctionGraph(outputs=rewritten(copies, _whole_arithmetic), clone=False)
         graph.attach_feature(_NoEndlessShapes())
         rewrite_graph(graph, include=("canonicalize", "stabilize", checks))
-    return list(graph.outputs)
+    return rewritten(graph.outputs, _stable_complement)
+
+
+def _is(var: Variable, scalar_op: type) -> bool:
+    return var.owner is not None and isinstance(getattr(var.owner.op, "scalar_op", None), scalar_op)
+
+
+def _stable_complement(node: Apply, inputs: list[Variable]) -> Variable | None:
+    """Write ``log1p(-1 * sigmoid(x))`` as ``-softplus(x)``, which PyTensor 2 does only later.
+
+    Past a logit of 37 the sigmoid is one, so the value would be lost and the gradient NaN.
+    """
+    result = node.outputs[0]
+    if not (_is(result, pytensor.scalar.Log1p) and _is(inputs[0], pytensor.scalar.Mul)):
+        return None
+    sign, chance, *others = inputs[0].owner.inputs
+    if others or not _is(chance, pytensor.scalar.Sigmoid) or np.any(getattr(sign, "data", 0) != -1):
+        return None
+    return -pt.softplus(chance.owner.inputs[0]) if chance.type == result.type else None
 
 
 def rewritten(

@@ -96,7 +96,7 @@ class _Drift:
             power = np.asarray(getattr(node.inputs[1], "data", -1))
             return [] if ((power >= 1) & (power % 1 == 0)).all() else self._at_zero(first)
         if name == "Log1p":
-            return [] if self._is_nonnegative(first) or _is_minus_sigmoid(first) else [first + 1]
+            return [] if self._is_nonnegative(first) else [first + 1]
         if name in {"GammaLn", "Gamma", "Psi"}:  # Their poles are the whole numbers from 0 down.
             poles = [first - pt.minimum(pt.round(first), 0)]
             return self._at_zero(first) if self._is_nonnegative(first) else poles
@@ -144,11 +144,3 @@ class _Drift:
         for item in frontier([var], self._gate.evaluator.is_fixed):  # The proof rests on these.
             self._gate.evaluator.fixed_value(item)
         return True
-
-
-def _is_minus_sigmoid(var: Variable) -> bool:
-    """Recognise PyTensor 2's form of a logistic likelihood, ``log1p(-1 * sigmoid(x))``."""
-    if op_name(var) != "Mul" or len(var.owner.inputs) != 2:
-        return False
-    sign, chance = var.owner.inputs
-    return op_name(chance) == "Sigmoid" and bool(np.all(getattr(sign, "data", 0) == -1))
