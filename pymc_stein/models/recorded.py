@@ -46,6 +46,26 @@ def labelled_draws(
     return _labelled(model, name, values, SAMPLE_DIMS, posterior.indexes)
 
 
+def relabelled(
+    groups: Groups, model: Model, coords: Mapping[str, Any], dims: Mapping[str, Any]
+) -> Groups:
+    """Return a trace's groups with some dims and labels in place of the model's."""
+    labels = {dim: found for dim, found in model.coords.items() if found is not None} | dict(coords)
+    result = {}
+    for name, group in groups.items():
+        arrays = {}
+        for key, array in group.items():
+            own = [dim for dim in array.dims if dim not in SAMPLE_DIMS]
+            asked = [dim for dim in dims.get(str(key), ()) if dim not in SAMPLE_DIMS]
+            renamed = {old: new for old, new in zip(own, asked) if new and new != old}
+            array = array.drop_vars(renamed, errors="ignore").rename(renamed)
+            fresh = {dim: np.arange(array.sizes[dim]) for dim in renamed.values()}
+            known = {dim for dim in array.dims if dim in coords or (dim in fresh and dim in labels)}
+            arrays[key] = array.assign_coords(fresh | {d: _index(labels[str(d)]) for d in known})
+        result[name] = xr.Dataset(arrays, attrs=group.attrs)
+    return result
+
+
 def data_groups(model: Model) -> Groups:
     """Return the groups in which a trace keeps its model's data."""
     found = {"observed_data": find_observations(model), "constant_data": find_constants(model)}

@@ -20,7 +20,7 @@ from pymc_stein.graph.rewriting import substitute
 from pymc_stein.graph.variables import observations
 from pymc_stein.models.block import Block
 from pymc_stein.models.copies import empty_like, shallow_copy
-from pymc_stein.models.placeholder import placeholder
+from pymc_stein.models.placeholder import is_prior, placeholder
 from pymc_stein.models.plan import Planner
 
 DataUse = Literal["built in", "read", "followed"]
@@ -188,7 +188,9 @@ def _copy_variables(
             result.rvs_to_values[copy] = value = model.rvs_to_values[var]
             result.values_to_rvs[value], result.rvs_to_transforms[copy] = copy, transforms.get(var)
             if var not in data:
-                result.rvs_to_initial_values[copy] = model.rvs_to_initial_values.get(var)
+                initval = model.rvs_to_initial_values.get(var)
+                in_sum = var in absorbed and is_prior(initval)  # A placeholder cannot be drawn.
+                result.rvs_to_initial_values[copy] = None if in_sum else initval
         elif var in model.data_vars:
             result.data_vars.append(copy := var)
         elif var in rvs or var in absorbed or reads_sites:

@@ -25,8 +25,6 @@ from pymc_stein.structure.supports import has_fixed_sum, has_fixed_total, suppor
 _MOST_SLICED = 10
 """More coordinates than this are cheaper for NUTS, although it must hold the coefficients."""
 
-_KEEP_NUTS = ("max_treedepth", "target_accept")
-
 
 @dataclass
 class Strategy:
@@ -58,8 +56,7 @@ class Strategy:
         rest = [var for var in model.continuous_value_vars if var not in moved]
         if given or (rest and not self.governed):
             return steps
-        nuts = dict(options.pop("nuts", None) or {})
-        nuts |= {key: options.pop(key) for key in _KEEP_NUTS if key in options}
+        nuts = options.pop("nuts", {})
         if self.governed:
             variables = [var for g in self.governed for var in (g.indicator, g.coefficient)]
             flips = JointFlip(variables, governed=self.governed, **common)

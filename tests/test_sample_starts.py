@@ -1,0 +1,76 @@
+"""Where the chains of ``sample`` start."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_stein as ps
+from pymc_stein.models.plan import planner_of
+from pymc_stein.samplers.starts import with_starts
+from pymc_stein.samplers.strategy import choose_strategy
+
+QUIET = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
+
+
+def starts(model, name, **options):
+    """Return a variable's start in each chain, when nothing is summed."""
+    planner = planner_of(model, 0)
+    found = with_starts(planner, choose_strategy(planner, may_sum=False), QUIET | options)
+    return np.array([chain[name] for chain in found["initvals"]])
+
+
+def test_chains_that_cannot_move_disagree():
+    with pm.Model():
+        z = pm.DiscreteUniform("z", 1, 12, shape=12)
+        pm.Normal("total", z.sum(), 0.01, observed=30)
+        assert "flipped" in ps.explain()
+        trace = ps.sample(20, tune=20, compute_convergence_checks=False, **QUIET)
+    last = trace.posterior["z"].values[:, -1]
+    assert (last.sum(axis=1) == 30).all()
+    assert len(np.unique(last, axis=0)) == 4
+
+
+def test_a_hard_total_is_kept():
+    with pm.Model() as model:
+        z = pm.Binomial("z", 1000, 0.5, shape=6)
+        pm.Potential("total", pt.switch(pt.eq(z.sum(), 3000) & (z[0] <= 500), 0.0, -np.inf))
+    found = starts(model, "z")
+    assert (found.sum(axis=1) == 3000).all() and (found[:, 0] <= 500).all()
+    assert len(np.unique(found, axis=0)) == 4
+    np.testing.assert_array_equal(found, starts(model, "z"))
+    assert (found != starts(model, "z", random_seed=2)).any()
+
+
+def test_the_users_starts_are_kept():
+    with pm.Model() as model:
+        pm.Bernoulli("a", 0.5, shape=30, initval=np.zeros(30, int))
+        pm.Bernoulli("b", 0.5, shape=30)
+        pm.Bernoulli("c", 0.5, shape=30)
+        pm.HalfNormal("s")
+    given = {"initvals": {"b": np.zeros(30, int), "s_log__": np.array(1.0)}}
+    assert not starts(model, "a", **given).any() and not starts(model, "b", **given).any()
+    np.testing.assert_allclose(starts(model, "s", **given), np.e)
+    assert len(np.unique(starts(model, "c", **given), axis=0)) == 4
+
+
+def test_a_start_from_the_prior_is_a_possible_one():
+    with pm.Model() as model:
+        pm.Binomial("seen", pm.Poisson("n", 10, initval="prior"), 0.5, observed=10)
+    assert (starts(model, "n", chains=20) >= 10).all()
+
+
+def test_a_prior_that_cannot_be_drawn_from():
+    with pm.Model() as model:
+        pm.CustomDist("k", logp=lambda k: -(k**2.0), dtype="int64", shape=3)
+    assert len(np.unique(starts(model, "k"), axis=0)) > 1
+
+
+@pytest.mark.parametrize("in_model", [True, False])
+def test_a_start_from_a_prior_that_is_in_the_sum(in_model):
+    with pm.Model():
+        z = pm.Bernoulli("z", 0.4, shape=2, initval="prior")
+        pm.Gamma("x", 2 + z, 1, initval="prior" if in_model else None)
+        assert np.isfinite(ps.marginalize().initial_point()["x_log__"]).all()
+        trace = ps.sample(20, tune=20, initvals=None if in_model else {"x": "prior"}, **QUIET)
+    assert trace.posterior["z"].shape == (4, 20, 2)
