@@ -74,3 +74,18 @@ def test_a_start_from_a_prior_that_is_in_the_sum(in_model):
         assert np.isfinite(ps.marginalize().initial_point()["x_log__"]).all()
         trace = ps.sample(20, tune=20, initvals=None if in_model else {"x": "prior"}, **QUIET)
     assert trace.posterior["z"].shape == (4, 20, 2)
+
+
+def test_the_plan_does_not_rest_on_a_draw_from_a_vague_prior():
+    with pm.Model():
+        rate = pm.Gamma("rate", 1e-5, 1e-5, initval="prior")
+        pm.Binomial("seen", pm.Poisson("n", rate), 0.5, observed=3)
+        assert "not summed" not in ps.explain()
+
+
+@pytest.mark.parametrize("road", [{}, {"callback": lambda **_: None}])
+def test_initial_values_do_not_cost_the_log_likelihood(road):
+    with pm.Model():
+        pm.Normal("y", pm.Bernoulli("z", 0.4, initval="prior"), observed=[0.3, 1.0])
+        trace = ps.sample(20, tune=5, idata_kwargs={"log_likelihood": True}, **QUIET, **road)
+    assert trace.log_likelihood["y"].shape == (4, 20, 2)

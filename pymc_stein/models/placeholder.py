@@ -57,11 +57,6 @@ class _Rebound(Transform):
         return self.inner.log_jac_det(value, *self._inputs(inputs))
 
 
-def is_prior(initval: Any) -> bool:
-    """Tell whether an initial value asks for a draw from the prior."""
-    return isinstance(initval, str) and initval == "prior"
-
-
 def _blanks(rv: Variable) -> list[Variable]:
     return [var if isinstance(var, Constant) else var.type() for var in rv.owner.inputs]
 

@@ -17,6 +17,7 @@ from pymc_stein.messages import listing
 from pymc_stein.models.block import Block
 from pymc_stein.models.copies import shallow_copy
 from pymc_stein.models.counts import NEGLIGIBLE, prior_beyond
+from pymc_stein.models.initial_values import typical_start
 from pymc_stein.models.memory import remembered_for
 from pymc_stein.models.placeholder import transform_inputs
 from pymc_stein.structure.sites import MOST_VALUES, Sites, is_discrete, prior_evaluator
@@ -63,7 +64,7 @@ class Planner:
     def __init__(self, model: Model, widenings: int = 0) -> None:
         self.widenings = widenings
         require_tensors(model.free_RVs)
-        self.model, start = model, model.initial_point(random_seed=0)
+        self.model, start = model, typical_start(model)
         self.start = {var: np.asarray(start[var.name]) for var in model.value_vars}
         self.priors = prior_evaluator(model, self.start)
         self.discrete = [rv for rv in model.free_RVs if is_discrete(rv)]

@@ -20,7 +20,8 @@ from pymc_stein.graph.rewriting import substitute
 from pymc_stein.graph.variables import observations
 from pymc_stein.models.block import Block
 from pymc_stein.models.copies import empty_like, shallow_copy
-from pymc_stein.models.placeholder import is_prior, placeholder
+from pymc_stein.models.initial_values import is_prior
+from pymc_stein.models.placeholder import placeholder
 from pymc_stein.models.plan import Planner
 
 DataUse = Literal["built in", "read", "followed"]

@@ -9,6 +9,7 @@ from pymc.util import get_random_generator
 
 from pymc_stein.messages import TALKATIVE
 from pymc_stein.models.block import Block
+from pymc_stein.models.initial_values import without_initial_values
 from pymc_stein.models.plan import Planner
 from pymc_stein.models.recorded import relabelled
 from pymc_stein.samplers.interrupts import stored_groups
@@ -39,7 +40,8 @@ def completed(trace: Any, planner: Planner, blocks: Sequence[Block], options: Op
     for key, names in densities.items():
         asked = {"var_names": None if names is True else names, "progressbar": False}
         compute = getattr(pm.stats, _DENSITIES[key])
-        groups = groups_of(compute(rebuild(trace, groups), model=model, **asked))
+        whole = rebuild(trace, groups)
+        groups = groups_of(compute(whole, model=without_initial_values(model), **asked))
     if only_warmup:
         groups["warmup_posterior"] = groups.pop("posterior")
     if wanted is not None:

@@ -11,6 +11,7 @@ from pymc import Model
 from pymc_stein.corrections.problem import require_model
 from pymc_stein.messages import TALKATIVE, listing, positive_integer, tell, warn
 from pymc_stein.models.coverage import widenings_for
+from pymc_stein.models.initial_values import without_initial_values
 from pymc_stein.models.memory import remembered_for
 from pymc_stein.models.plan import Planner, planner_of
 from pymc_stein.models.summed import summed_model
@@ -155,6 +156,8 @@ def _by_steps(draws: int, model: Model, strategy: Strategy, options: Options) ->
     options = dict(options)
     given = _given_steps(options)
     options["step"] = strategy.steps(model, options, given) or None
+    if "idata_kwargs" in options:
+        options["idata_kwargs"] = {"model": without_initial_values(model)} | options["idata_kwargs"]
     trace = pm.sample(draws, model=model, **options)
     if given or "trace" in options or not options.get("return_inferencedata", True):
         return trace

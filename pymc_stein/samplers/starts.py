@@ -14,7 +14,7 @@ from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.models.placeholder import is_prior
+from pymc_stein.models.initial_values import is_prior
 from pymc_stein.models.plan import Planner
 from pymc_stein.samplers.keywords import Options, chains_and_cores
 from pymc_stein.samplers.strategy import Strategy
