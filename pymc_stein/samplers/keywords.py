@@ -120,7 +120,7 @@ def without(options: Options, place: Place) -> Options:
 def chains_and_cores(options: Options) -> tuple[int, int]:
     """Return the numbers of chains and of cores, with PyMC's defaults."""
     cores = options.get("cores") or min(4, pm.sampling.parallel._cpu_count())
-    return options.get("chains", max(2, cores)), cores
+    return options.get("chains") or max(2, cores), cores
 
 
 def _is_default(key: str, value: Any) -> bool:

@@ -145,7 +145,7 @@ def _transferred(
             value = point[rv.name].copy()
             if not len(givers := np.argwhere((bounds.lower < value) & (value <= bounds.upper))):
                 break
-            *row, giver = rng.choice(givers)
+            *row, giver = givers[rng.integers(len(givers))]
             value[(*row, giver)] -= 1
             taker = rng.choice(np.flatnonzero((value < bounds.upper)[tuple(row)]))
             value[(*row, taker)] += 1
