@@ -1,6 +1,6 @@
 """Ctrl-C during ``sample`` loses no draw."""
 
-import signal
+import time
 
 import numpy as np
 import nutpie
@@ -10,7 +10,7 @@ import xarray as xr
 
 import pymc_stein as ps
 from pymc_stein.samplers import completed, sample
-from pymc_stein.samplers.interrupts import equal_lengths
+from pymc_stein.samplers.interrupts import equal_lengths, stored_groups
 from pymc_stein.traces.containers import groups_of, rebuild
 from tests.test_sample import labelled_model
 
@@ -25,18 +25,22 @@ def model():
 
 @pytest.fixture
 def stop_nutpie(monkeypatch):
-    """Press Ctrl-C once a chain of nutpie has made 100 draws."""
-    run, pressed = nutpie.sample, []
+    """Abort nutpie, as it does itself on Ctrl-C, once a chain has made 100 draws."""
+    run = nutpie.sample
 
-    def watch(chains):
-        if not pressed and any(chain.finished_draws > 100 for chain in chains):
-            pressed.append(True)
-            signal.raise_signal(signal.SIGINT)
+    def stopped(*args, **options):
+        sampler = run(*args, **options | {"save_warmup": True}, blocking=False)
+        made = 0
+        while made < 100:
+            time.sleep(0.01)
+            groups = stored_groups(sampler.inspect()).values()
+            made = max((group.sizes.get("draw", 0) for group in groups), default=0)
+        trace = sampler.abort()
+        groups = stored_groups(trace)
+        kept = [name for name in groups if options["save_warmup"] or "warmup" not in name]
+        return rebuild(trace, {name: groups[name] for name in kept})
 
-    def watched(*args, **options):
-        return run(*args, **options | {"progress_callback": watch, "progress_rate": 10})
-
-    monkeypatch.setattr(nutpie, "sample", watched)
+    monkeypatch.setattr(nutpie, "sample", stopped)
 
 
 def assert_complete(group):
