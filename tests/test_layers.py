@@ -42,6 +42,7 @@ def test_imports_point_down(layer):
     assert {name[1] for name in found if name[0] == "pymc_stein"} <= BELOW[layer] | {
         layer,
         "messages",
+        "pymc_internals",
     }
     forbidden = FORBIDDEN.get(layer, set()) | ({"matplotlib"} if layer != "plots" else set())
     assert not forbidden & {name[0] for name in found}

@@ -9,8 +9,8 @@ from pytensor.compile import optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
+from pymc_stein.graph.pytensor_internals import register_for_numba
 from pymc_stein.messages import warn
 
 
@@ -38,7 +38,7 @@ class Alarm(Op):
             _sound(self.message)
 
 
-@register_funcify_default_op_cache_key(Alarm)
+@register_for_numba(Alarm)
 def _for_numba(op: Alarm, **kwargs: Any) -> Any:
     limit, message = op.limit, op.message
 

@@ -18,6 +18,7 @@ from pymc_stein.graph.data import data_of
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.folding import data_read
 from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.pytensor_internals import numba_function
 from pymc_stein.graph.rewriting import flatten, frontier, section, substitute
 from pymc_stein.kernels.native import kernel, make_handle, map_rows
 from pymc_stein.messages import telling_if_long
@@ -108,7 +109,7 @@ class CompiledGraph:
             try:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always")
-                    self.function = function("NUMBA").vm.jit_fn
+                    self.function = numba_function(function("NUMBA"))
                     handle = make_handle(self.function, self.floats, self.ints)
             except (NumbaError, NotImplementedError) as error:
                 self.slow_ops = [f"the whole term ({type(error).__name__} from Numba)"]

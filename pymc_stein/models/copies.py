@@ -4,6 +4,8 @@ from typing import TypeVar
 
 from pymc import Model
 
+from pymc_stein.pymc_internals import share_dims
+
 M = TypeVar("M", bound=Model)
 
 _CONTAINERS = (
@@ -24,8 +26,7 @@ _CONTAINERS = (
 def empty_like(model: Model, kind: type[M] = Model) -> M:
     """Return a model with the same dims, and no variable."""
     result = kind(model=None, check_bounds=model.check_bounds)
-    result._coords.update(model._coords)
-    result._dim_lengths.update(model._dim_lengths)
+    share_dims(model, result)
     return result
 
 

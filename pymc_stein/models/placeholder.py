@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
+
+from pymc_stein.pymc_internals import register_logprob, register_support_point
 
 
 class PlaceholderRV(RandomVariable):
@@ -26,12 +26,12 @@ class PlaceholderRV(RandomVariable):
         )
 
 
-@_logprob.register(PlaceholderRV)
+@register_logprob(PlaceholderRV)
 def _flat(op: PlaceholderRV, values: Sequence[Variable], *inputs: Any, **kwargs: Any) -> Variable:
     return pt.zeros_like(values[0], dtype="float64")
 
 
-@_support_point.register(PlaceholderRV)
+@register_support_point(PlaceholderRV)
 def _start(op: PlaceholderRV, rv: Variable, rng: Any, size: Any, start: Variable, *_: Any) -> Any:
     return start
 

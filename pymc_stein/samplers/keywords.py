@@ -13,6 +13,7 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 from pymc_stein.messages import listing, positive_integer
+from pymc_stein.pymc_internals import cpu_count
 
 Options = dict[str, Any]
 
@@ -119,7 +120,7 @@ def without(options: Options, place: Place) -> Options:
 
 def chains_and_cores(options: Options) -> tuple[int, int]:
     """Return the numbers of chains and of cores, with PyMC's defaults."""
-    cores = options.get("cores") or min(4, pm.sampling.parallel._cpu_count())
+    cores = options.get("cores") or min(4, cpu_count())
     return options.get("chains") or max(2, cores), cores
 
 

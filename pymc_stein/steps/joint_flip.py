@@ -13,6 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_stein.kernels.joint import move_together
 from pymc_stein.models.governed import Governed
 from pymc_stein.models.site_density import SiteDensity, warn_of_slow_ops
+from pymc_stein.pymc_internals import set_scales
 from pymc_stein.steps.base import Point, Step
 
 _FREEDOM = 6.0
@@ -168,7 +169,5 @@ class FollowingNUTS(pm.NUTS):
 
     def step(self, point: Point) -> Any:
         """Make one draw."""
-        scales, potential = self._flips.scales(point), self.potential
-        potential._var[self._places], potential._stds[self._places] = scales**2, scales
-        potential._inv_stds[self._places] = 1 / scales
+        set_scales(self.potential, self._places, self._flips.scales(point))
         return super().step(point)

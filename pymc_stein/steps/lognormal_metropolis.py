@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from pymc import Model
-from pymc.distributions.transforms import _default_transform
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
@@ -16,6 +15,7 @@ from pymc_stein.kernels.lognormal import lognormal_sweep
 from pymc_stein.messages import positive_integer
 from pymc_stein.models.natural import ends, is_elementwise
 from pymc_stein.models.site_density import SiteDensity, warn_of_slow_ops
+from pymc_stein.pymc_internals import default_transform
 from pymc_stein.steps.base import Point, Step, Variables
 from pymc_stein.structure.sites import is_discrete, prior_evaluator
 
@@ -107,7 +107,7 @@ class LognormalMetropolis(Step):
 
     def _refusal(self, var: Variable) -> str | None:
         rv = self.model.values_to_rvs[var]
-        transform = self.model.rvs_to_transforms.get(rv) or _default_transform(rv.owner.op, rv)
+        transform = self.model.rvs_to_transforms.get(rv) or default_transform(rv)
         if is_discrete(var):
             return "it is discrete. Use NoHoldMetropolis or MetropolisHastings."
         if transform is not None and not is_elementwise(transform):

@@ -10,8 +10,8 @@ from pytensor.compile import optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
+from pymc_stein.graph.pytensor_internals import register_for_numba
 from pymc_stein.kernels.elimination import Schedule, pack, total_and_beliefs
 
 
@@ -41,7 +41,7 @@ def eliminate(tables: Variable, schedule: Schedule) -> tuple[Variable, Variable]
     return Eliminate()(tables, pytensor.shared(packed, "schedule", shape=packed.shape))
 
 
-@register_funcify_default_op_cache_key(Eliminate)
+@register_for_numba(Eliminate)
 def _for_numba(op: Eliminate, **kwargs: Any) -> Any:
     """Call the kernel by name, so that no model compiles it again and no cache holds an old one."""
     external = total_and_beliefs().external

@@ -39,8 +39,9 @@ def _from_cmdstanpy(fit: Any) -> Any:
 def _from_multitrace(trace: Any) -> Any:
     import pymc
 
-    model = getattr(trace._straces[trace.chains[0]], "model", None)
-    return pymc.to_inference_data(trace, model=model)
+    from pymc_stein.pymc_internals import model_of
+
+    return pymc.to_inference_data(trace, model=model_of(trace))
 
 
 def _from_numpyro(mcmc: Any) -> dict[str, xr.Dataset]:
