@@ -106,7 +106,15 @@ class Expander:
                 leaves.append(part)
             else:
                 pending.extend(parts)
+        # A plain sum of real terms, as most log densities are, is faster without its constants.
+        scaled = sum(var is not _MINUS_ONE for var, _ in term.factors) > 1
+        if not scaled and not any(map(self._is_switched, leaves)):
+            return False
         return not all(self._is_narrow(leaf.factors, width - 1) for leaf in leaves)
+
+    def _is_switched(self, term: Term) -> bool:
+        """Tell whether the sites reach a term only as whole multipliers, as in ``z * a``."""
+        return not any(term.factors[k][0].dtype.startswith("float") for k in self._moving(term))
 
     def is_constraint(self, term: Term) -> bool:
         """Tell whether a term is there to make some states impossible."""
