@@ -10,13 +10,16 @@ from pymc_stein.pairs.reading import Reading
 from pymc_stein.traces.draws import Draws
 
 FEWEST_DRAWS = 100
-MOST_DIVERGENT = 0.0025
+MOST_DIVERGENT = 0.01
+"""Past this share, what the errors allow for the missing mass leaves no gain worth the risk."""
 FEWEST_TRIPS_EACH = 2
 """A chain with fewer round trips still has the weights of the modes that it began with."""
 _SHORTEST_CHAIN = 8
 _MOST_CHAINS_PER_DRAW = 4
 """Samplers that run more chains than this for each draw are rarer than swapped axes."""
 _LEAST_BFMI = 0.2
+_FUNNEL = 0.5
+"""The sd of a log scale at which a funnel's neck needs far shorter steps than its mouth."""
 
 
 def _shape(draws: Draws) -> str:
@@ -68,10 +71,11 @@ def check_record(reading: Reading) -> Iterator[Finding]:
             yield unfit("divergences", f"{told}, so it has missed a part of the posterior.")
         else:
             yield remark(
-                f"{told}. So few change no estimate here, but a region that it could not enter "
-                "would be missing from them: sample again with a higher target_accept."
+                f"{told}, so it may have missed a part of the posterior. The error bars are "
+                "widened to allow for a small one. Sample again with a higher target_accept."
             )
-    if (bfmi := _bfmi(reading)) < _LEAST_BFMI:
+    bfmi, spread = _energy(reading)
+    if bfmi < _LEAST_BFMI and spread > _FUNNEL:
         yield unfit(
             "the sampler's energy moves too slowly",
             f"The sampler's energy moves too slowly (E-BFMI {bfmi:.2f}), so it may have missed a "
@@ -84,22 +88,31 @@ def check_record(reading: Reading) -> Iterator[Finding]:
         )
 
 
-def _bfmi(reading: Reading) -> float:
-    """Return the E-BFMI, as Stan and ArviZ define it, or inf where it does not measure the sampler.
+def _energy(reading: Reading) -> tuple[float, float]:
+    """Return the E-BFMI, as Stan and ArviZ define it, and the sd of the log scale behind it.
 
-    Discrete variables move the energy by other means, and a flat run widens it by design.
+    A new momentum changes the energy with a variance of about ``d``, the number of coordinates.
+    A scale whose log has the sd ``s`` gives the energy a variance of ``d + (d s)²``. So E-BFMI is
+    low in any long walk with an unknown scale, however well it is sampled, and a funnel needs a
+    large ``s`` too.
+
+    Discrete variables move the energy by other means, and a flat run widens it by design. There
+    the E-BFMI does not measure the sampler, and is given as infinite.
     """
     draws, model = reading.draws, reading.model
     energy = draws.stat("energy")
     if energy is None or draws.size < FEWEST_DRAWS or draws.is_flat:
-        return np.inf
+        return np.inf, 0.0
     if model is None:
         discrete = any(array.dtype.kind in "biu" for array in draws.posterior.data_vars.values())
         discrete &= draws.posterior.attrs.get("inference_library") != "stan"  # It samples none.
     else:
         discrete = any(var.name not in draws.summed for var in model.discrete_value_vars)
     if discrete or not np.isfinite(energy).all():
-        return np.inf
+        return np.inf, 0.0
     steps = np.diff(energy, axis=1)
     steps = steps[steps != 0]  # Resampling repeats draws.
-    return float(np.mean(steps**2) / energy.var(axis=1).mean()) if steps.size else np.inf
+    if not steps.size:
+        return np.inf, 0.0
+    size, variance = float(np.mean(steps**2)), float(energy.var(axis=1).mean())
+    return size / variance, np.sqrt(max(variance - size, 0.0)) / size

@@ -13,8 +13,6 @@ from pymc_stein.pairs.reading import Reading
 
 MOST_R_HAT = 1.1
 _FEWEST_EFFECTIVE = 40
-_NEAR_BOUND = 10.0
-"""A bound ends a tail if it is within this many times the distance of the furthest draw."""
 
 
 def _refusal(reading: Reading, rows: np.ndarray, reason: str, what: str) -> Iterator[Finding]:
@@ -33,9 +31,16 @@ def check_statistic(reading: Reading, mixing: bool = True) -> Iterator[Finding]:
     count = diagnostics.departures(values)
     followed = bool(reading.conditionals) or (flip is not None and flip.followed.any())
     yield Finding("the model fixes its value", rows=reading.fixed)
+    still = finite & (count == 0) & ~reading.fixed
     if not count.any() and not statistic.whole.any() and not followed:
-        stuck = finite & ~reading.fixed
-        yield from _refusal(reading, stuck, "constant draws", "The draws of {} are constant.")
+        yield from _refusal(reading, still, "constant draws", "The draws of {} are constant.")
+    elif still.any():
+        told = (
+            "The draws of {} are constant, though the model lets it change by an unknown amount, "
+            "so its error bar means nothing."
+        )
+        unknown = still & reading.branches & (reading.steps == 0)
+        yield from _refusal(reading, unknown, "constant draws", told)
     if not reading.conditionals:  # Those do not need the draws to differ.
         yield Finding("constant draws", rows=count == 0, refuses=False)
         yield Finding("too few draws differ from the rest", rows=count < RARE, refuses=False)
@@ -53,39 +58,3 @@ def _check_mixing(reading: Reading, tested: np.ndarray) -> Iterator[Finding]:
     yield from _refusal(reading, apart, "the chains disagree about it", told)
     told = "There are too few effective draws of {}."
     yield from _refusal(reading, slow & ~apart, "too few effective draws", told)
-
-
-def heavy_rows(reading: Reading, values: np.ndarray, shoulders: bool = False) -> np.ndarray:
-    """Tell for which rows a series seems to have no variance."""
-    with np.errstate(invalid="ignore"):
-        heavy = np.isfinite(values).all(axis=0) & diagnostics.heavy_tailed(values, shoulders)
-        if reading.overlap is not None:  # The weights may tame the tails.
-            centred = values - np.median(values, axis=0)
-            heavy &= diagnostics.heavy_tailed(centred * reading.pilot.weights[:, None])
-    return heavy
-
-
-def without_bounded(reading: Reading, heavy: np.ndarray) -> np.ndarray:
-    """Clear the rows whose tail only looks heavy: it ends at a bound, or is a second cluster."""
-    if not heavy.any():
-        return heavy
-    values, result = reading.pilot.values[:, heavy], heavy.copy()
-    low, high, mixed = (part[heavy] for part in reading.extent[:3])
-    middle = np.median(values, axis=0)
-    distance = np.abs(values - middle)
-    near = np.maximum(high - middle, middle - low) <= _NEAR_BOUND * distance.max(axis=0)
-    # A chain's one excursion into a heavy tail is a cluster too, so this needs a discrete cause.
-    result[heavy] = ~(near | (mixed & diagnostics.ends_abruptly(distance)))
-    return result
-
-
-def check_tails(
-    reading: Reading, heavy: np.ndarray, what: str, quantity: str | None
-) -> Iterator[Finding]:
-    """Say that some rows' tails are too heavy for one quantity."""
-    if heavy.any():
-        message = (
-            f"The tails of {reading.statistic.names(heavy)} are too heavy for its {what} to have "
-            "a variance. That is a plain estimate, whose error bar is doubtful; quantiles are safe."
-        )
-        yield Finding("its tails are too heavy", message, heavy, quantity=quantity)

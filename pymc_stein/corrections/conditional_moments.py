@@ -70,14 +70,19 @@ def conditional_moments(problem: Problem, order: int | str = "auto") -> dict[str
     reach = np.maximum(high - powers.centre, powers.centre - low)
     # A sum moves by one of its terms at a time, and hardly ever across its whole range.
     step = np.minimum(reach, np.concatenate([own.largest_step for own in problem.conditionals]))
+    step = np.where(np.isinf(step) & problem.branches & (problem.steps > 0), problem.steps, step)
     with np.errstate(over="ignore"):
         span = np.concatenate([step, step**2])
     found = corrected_series(problem, powers.drawn, powers.expected, targets, span, order)
     if targets is not None:
         plain_error = np.maximum(found.estimates.naive_mcse, _missed_by_draws(problem))
         found.estimates = replace(found.estimates, naive_mcse=plain_error)
-    first = found.estimates[:size].settled(problem.usable("mean"))
-    second = found.estimates[size:]
+    # A jump in a continuous variable may lie where no draw has been, and is not summed over.
+    jump = problem.branches * np.maximum(problem.steps, values.std(axis=0))
+    least = np.nan_to_num(np.concatenate([jump, jump**2])) * problem.unseen_error
+    both = replace(found.estimates, mcse=np.maximum(found.estimates.mcse, least))
+    first = both[:size].settled(problem.usable("mean"))
+    second = both[size:]
 
     def variance(square: np.ndarray, mean: np.ndarray) -> np.ndarray:
         return np.maximum(square + mean * (2 * powers.shift - mean), 0.0)

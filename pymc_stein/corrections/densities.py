@@ -79,7 +79,6 @@ def _spline_estimate(
         # An error there also shifts the rest, through the normaliser.
         bias[:, k] += law.weakness(grid[:, k]) + law.weakness(w[:, k]).mean()
         laws[k] = (law, law.sensitivity(grid[:, k]))
-    frame.forget_pilot()
 
     def influence(sample: Sample, fold: int) -> tuple[np.ndarray, None]:
         view, result = frame.view(sample, fold), np.zeros((len(sample), *grid.shape))

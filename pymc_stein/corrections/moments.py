@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_stein.checks.controls import some
 from pymc_stein.checks.findings import Finding
-from pymc_stein.checks.statistic import check_tails, heavy_rows, without_bounded
+from pymc_stein.checks.tails import check_tails
 from pymc_stein.corrections.problem import Problem
 from pymc_stein.corrections.shared_controls import Design
 from pymc_stein.corrections.tallies import tally, widen_rare
@@ -21,9 +21,6 @@ from pymc_stein.pairs.sample import Sample
 _COST = 16
 _THROUGH_OTHERS = 0.25
 """The share of a step by which an unseen state of other sites may move a conditional mean."""
-_HEAVY_POWER = 4.2
-"""An estimate of a variance has a variance if the density falls faster than the fifth power. The
-margin allows for tails that go on steepening beyond the draws."""
 
 
 def langevin_pair(problem: Problem) -> LangevinPair | None:
@@ -142,7 +139,7 @@ class _Moments:
 
 def steps_of(problem: Problem) -> np.ndarray:
     """Return how far each element could move, were it to: one for a whole number."""
-    steps = problem.statistic.whole.astype(float)
+    steps = problem.steps.copy()
     if (moves := problem.pilot.moves) is not None and moves.change.ndim == 1:
         np.fmax.at(steps, moves.element, np.abs(moves.change) * (moves.rate > 1e-12))
     return steps
@@ -185,19 +182,6 @@ def _conditional_means(problem: Problem, step: np.ndarray) -> tuple[np.ndarray, 
     return mean, error + problem.blind * step
 
 
-def _check_tails(problem: Problem, langevin: LangevinPair | None, spread_too: bool) -> None:
-    values = problem.pilot.values
-    heavy = without_bounded(problem, heavy_rows(problem, values, shoulders=True))
-    for quantity in ("mean", "variance"):
-        problem.note(check_tails(problem, heavy, "mean", quantity))
-    if spread_too:
-        squares = (values - location_and_scale(values, problem.pilot.weights)[0]) ** 2
-        wide = heavy_rows(problem, squares * ~heavy)
-        wide |= ~heavy & (_tail_powers(problem, langevin) < _HEAVY_POWER)
-        wide = without_bounded(problem, wide)
-        problem.note(check_tails(problem, wide, "standard deviation", "variance"))
-
-
 def moments(
     problem: Problem, langevin: LangevinPair | None, order: int | str, spread_too: bool = False
 ) -> dict[str, Candidate]:
@@ -205,15 +189,13 @@ def moments(
     size = problem.statistic.size
     series = _Moments(problem, langevin, order)
     centre, scale = series.centre, series.scale
-    if not problem.exact:
-        _check_tails(problem, langevin, spread_too)
     step, counts = steps_of(problem), series.departures
     steps = np.stack([step / scale, (step / scale) ** 2])
     found = tally(problem, series, (2, size), _COST, cautious=np.array([[False], [True]]))
     if series.coefficients is not None:
         found.mcse = found.mcse * np.sqrt(series.shared.inflation.reshape(2, size))
         # What moves a mean by one step moves a square by the square of that step.
-        blind = problem.blind * np.stack([np.ones(size), np.maximum(steps[0], 1.0)])
+        blind = problem.blind_rows * np.stack([np.ones(size), np.maximum(steps[0], 1.0)])
         floor = np.maximum(blind, problem.rounding * np.abs(centre) / scale)
         plain_floor, unseen_floor = series.unseen_errors(problem, steps)
         floor = np.maximum(floor, unseen_floor)
@@ -223,6 +205,12 @@ def moments(
         unused = ~series.coefficients.any(axis=(0, 1))
         found.mcse[unused] = found.naive_mcse[unused]
     found = widen_rare(problem, found, counts, steps)
+    if not problem.exact:
+        tails = check_tails(
+            problem, spread_too, _tail_powers(problem, langevin if spread_too else None)
+        )
+        problem.note(tails.findings)
+        found = found.widened(tails.errors / np.stack([scale, scale**2]))
     first = found[0].settled(problem.usable("mean"))
     positive = found[1].estimate >= first.estimate**2
     second = found[1].settled(problem.usable("variance") & positive)

@@ -159,7 +159,7 @@ def corrected_means(
 
 def with_unseen(problem: Problem, found: Estimates, function: Callable, step: Any) -> Estimates:
     """Widen the errors by what unseen states could add to a function that jumps by ``step``."""
-    least = problem.blind * found.naive_mcse * np.sqrt(problem.effective_size)
+    least = problem.blind_rows * found.naive_mcse * np.sqrt(problem.effective_size)
     if problem.unseen is not None and problem.reader.flip is not None:
         joint = problem.unseen.joint_chance * step * problem.reader.flip.followed
         least = np.maximum(least, problem.unseen.effect(function) + joint)
@@ -176,7 +176,6 @@ def probabilities(
     visits = counts * problem.stride / problem.repeats
     rare, seldom = ((count < _REGRESSED) & wanted for count in (counts, visits))
     terms = ThresholdTerms(frame, at, values, rare, seldom)
-    frame.forget_pilot()
     reached = terms.reached(values)
     usable = problem.usable() & frame.paired & reached & wanted
     if usable.any():

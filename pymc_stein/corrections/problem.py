@@ -101,6 +101,11 @@ class Problem(Reading):
         return float(np.max([self.verdict().doubt, *chances]))
 
     @property
+    def blind_rows(self) -> np.ndarray:
+        """The same for each element. Its own jump or kink may lie where no draw has been."""
+        return np.maximum(self.blind, self.branches * self.unseen_error)
+
+    @property
     def rounding(self) -> float:
         """The least relative error of an estimate, which the model's own arithmetic sets."""
         free = [] if self.model is None else self.model.free_RVs

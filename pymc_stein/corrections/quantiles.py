@@ -1,5 +1,7 @@
 """Quantiles, by inverting the corrected distribution function."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.special
 
@@ -11,11 +13,16 @@ from pymc_stein.corrections.standardised import Frame
 from pymc_stein.numerics.error_bars import Z95, standard_error, with_shrinkage
 from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.numerics.order_statistics import SortedColumns, in_order
+from pymc_stein.numerics.warp import Warp
 from pymc_stein.pairs.langevin import LangevinPair
 
 _ON_A_STEP = "a quantile on a value that many draws share is not corrected"
 _BRACKET = 2.5
 """The thresholds lie this many plain standard errors to each side."""
+_PASSES = 4
+_FINE = 1 / 75
+"""An error from interpolating that is under this share of the first bracket still allows a gain of
+900, and is not worth another pass over the draws."""
 
 
 def quantiles(
@@ -37,6 +44,7 @@ def quantiles(
             error,
             0.5 * np.sqrt(tail / (count if problem.overlap is None else problem.overlap.size)),
         )
+    error = np.hypot(error, problem.missing)
     ends = [np.clip(p + sign * _BRACKET * error, p / 8, 1 - (1 - p) / 8) for sign in (-1, 1)]
     low, high = (columns.quantiles(end) for end in ends)
     whole = problem.statistic.whole
@@ -45,7 +53,9 @@ def quantiles(
         smooth = ~whole & (high > low) & (ties < np.maximum(1.5 * error, 3 / count))
         # On a step, the interval has to reach the next value.
         step = np.maximum(high - naive, naive - low) / Z95
-        naive_mcse = np.where(smooth, (high - low) * error / (ends[1] - ends[0]), step)
+        # At a bend, it has to reach along the flatter side. Chance seldom makes that so long.
+        reach = np.maximum(high - low, step * Z95 * 1.6)
+        naive_mcse = np.where(smooth, reach * error / (ends[1] - ends[0]), step)
     result = Estimates(naive, naive_mcse, naive, naive_mcse)
     beyond = (
         (naive <= columns.lowest) | (naive >= columns.highest)
@@ -64,7 +74,8 @@ def quantiles(
     problem.note([Finding(_ON_A_STEP, rows=steps, refuses=False, quantity="quantile")])
     if smooth.any() and ((correct and problem.usable().any()) or problem.stride > 1):
         frame = Frame(problem, langevin, warped=True)
-        result = _inverted(problem, frame, p, np.stack([low, high]), smooth, result)
+        uneven = _is_uneven(columns, *ends, count)
+        result = _inverted(problem, frame, p, np.stack([low, high]), smooth, uneven, result)
     return {"quantile": Candidate(result)}
 
 
@@ -75,55 +86,118 @@ def rising(found: Estimates, chances: np.ndarray) -> Estimates:
     return Estimates(estimate, found.mcse, found.naive, found.naive_mcse)
 
 
+def _is_uneven(columns: SortedColumns, low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
+    """Tell where the draws between two chances show a gap or a spike.
+
+    Three thresholds would miss one that lies in their middle. The middle half of evenly spread
+    draws takes half of their range, with a standard deviation of ``0.5 / sqrt(draws)``.
+    """
+    a, b, c, d = (columns.quantiles(low + share * (high - low)) for share in (0, 0.25, 0.75, 1))
+    with np.errstate(all="ignore"):
+        return np.abs((c - b) / (d - a) - 0.5) > 2 / np.sqrt(count * (high - low))
+
+
+class _Root(NamedTuple):
+    """Where a distribution function reaches a chance, on the warped scale. NaN if it does not."""
+
+    place: np.ndarray
+    noise: np.ndarray
+    """The error that comes from the probabilities' own."""
+    misfit: np.ndarray
+    """The error that comes from interpolating between them."""
+
+    def unless(self, chosen: np.ndarray, other: "_Root") -> "_Root":
+        return _Root(*np.where(chosen, other, self))
+
+    def unwarped(self, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
+        value = warp.inverse(self.place)
+        return value, np.hypot(self.noise, self.misfit) * warp.stretch(value)
+
+
 def _inverted(
     problem: Problem,
     frame: Frame,
     p: np.ndarray,
     ends: np.ndarray,
     smooth: np.ndarray,
+    uneven: np.ndarray,
     plain: Estimates,
 ) -> Estimates:
-    """Correct the probabilities at three thresholds, and interpolate on the normal scale."""
+    """Correct the probabilities at three thresholds, and interpolate on the normal scale.
+
+    Where the distribution function bends too sharply for that, close in and do it again.
+    """
     low, high = frame.warp(np.nan_to_num(ends))
     middle, half = (low + high) / 2, (high - low) / 2
-    grid = frame.warp.inverse(np.concatenate([low, middle, high]))
+    found = _probabilities(problem, frame, middle, half, smooth)
+    corrected = (found.estimate != found.naive).all(axis=0)
+    root = _root(found.estimate, found.mcse, p, middle, half, smooth)
+    root = root._replace(misfit=np.fmax(root.misfit, uneven * half / 2))
+    width = half
+    for _ in range(_PASSES - 1):
+        rough = corrected & (root.misfit > np.maximum(root.noise, _FINE * half))
+        if not rough.any():
+            break
+        centre = np.where(rough, root.place, middle)
+        width = np.where(rough, np.clip(3 * root.misfit, width / 8, width / 2), width)
+        closer = _probabilities(problem, frame, centre, width, rough)
+        rough &= (closer.estimate != closer.naive).all(axis=0)
+        better = _root(closer.estimate, closer.mcse, p, centre, width, rough)
+        root = root.unless(np.isfinite(better.place), better)
+    with np.errstate(all="ignore"):
+        estimate, mcse = root.unwarped(frame.warp)
+        naive, naive_mcse = plain.naive, plain.naive_mcse
+        if problem.stride > 1:  # The pilot's order statistics are not the whole trace's.
+            whole = _root(found.naive, found.naive_mcse, p, middle, half, smooth & ~uneven)
+            value, error = whole.unwarped(frame.warp)
+            naive = np.where(np.isnan(value), naive, value)
+            naive_mcse = np.where(np.isnan(value), naive_mcse, error)
+        distance = _overshoot(found.estimate, p) * half * frame.warp.stretch(naive)
+        distance = np.where(np.isnan(estimate), distance, np.abs(estimate - naive))
+    # A correction that is not kept, and lies far from the plain quantile, shows the plain error too
+    # small: a run that seldom reaches a tail also finds its quantile sharper than it is.
+    missed = smooth & corrected & (np.isnan(estimate) | (mcse > naive_mcse))
+    naive_mcse = np.where(missed, np.fmax(naive_mcse, distance / Z95), naive_mcse)
+    return Estimates(estimate, mcse, naive, naive_mcse).settled(corrected)
+
+
+def _probabilities(
+    problem: Problem, frame: Frame, middle: np.ndarray, half: np.ndarray, wanted: np.ndarray
+) -> Estimates:
+    """Return the distribution function at the ends and the middle of some warped brackets."""
+    grid = frame.warp.inverse(np.concatenate([middle - half, middle, middle + half]))
     if is_collapsed(problem):
         found = normal_probabilities(problem, grid).estimates
     else:
-        found, _ = probabilities(problem, frame, grid, np.tile(smooth, (3, 1)))
-    found = Estimates(*(part.reshape(3, *low.shape) for part in vars(found).values()))
+        found, _ = probabilities(problem, frame, grid, np.tile(wanted, (3, 1)))
+    return Estimates(*(part.reshape(3, *middle.shape) for part in vars(found).values()))
 
-    def solve(chance: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+def _root(
+    chance: np.ndarray,
+    error: np.ndarray,
+    p: np.ndarray,
+    middle: np.ndarray,
+    half: np.ndarray,
+    wanted: np.ndarray,
+) -> _Root:
+    """Find where the parabola through three normal scores reaches that of ``p``."""
+    with np.errstate(all="ignore"):
         y, goal = scipy.special.ndtri(chance), scipy.special.ndtri(p)
         slope, bend = _parabola(y)
         steepness = np.sqrt(slope**2 + 4 * bend * (goal - y[1]))
         place = 2 * (goal - y[1]) / (slope + steepness)
-        sound = smooth & (y[0] < y[1]) & (y[1] < y[2]) & (np.abs(place) < 2)
+        sound = wanted & (y[0] < y[1]) & (y[1] < y[2]) & (np.abs(place) < 2)
         errors = error * np.sqrt(2 * np.pi) * np.exp(y**2 / 2)
-        near = np.minimum(np.abs(place), 1)
-        error = (1 - near) * errors[1] + near * np.where(place < 0, errors[0], errors[2])
-        value = frame.warp.inverse(middle + half * place)
-        # A small part of the bend stands for what a parabola cannot follow.
-        error = np.hypot(error, 0.05 * bend) / steepness * half * frame.warp.stretch(value)
-        return np.where(sound, value, np.nan), error
-
-    with np.errstate(all="ignore"):
-        estimate, mcse = solve(found.estimate, found.mcse)
-        naive, naive_mcse = plain.naive, plain.naive_mcse
-        if problem.stride > 1:  # The pilot's order statistics are not the whole trace's.
-            value, error = solve(found.naive, found.naive_mcse)
-            naive, naive_mcse = (
-                np.where(np.isnan(value), *two) for two in ((naive, value), (naive_mcse, error))
-            )
-    corrected = (found.estimate != found.naive).all(axis=0)
-    # A correction that is not kept, and lies far from the plain quantile, shows the plain error too
-    # small: a run that seldom reaches a tail also finds its quantile sharper than it is.
-    missed = smooth & corrected & (np.isnan(estimate) | (mcse > naive_mcse))
-    with np.errstate(all="ignore"):
-        distance = _overshoot(found.estimate, p) * half * frame.warp.stretch(naive)
-        distance = np.where(np.isnan(estimate), distance, np.abs(estimate - naive))
-    naive_mcse = np.where(missed, np.fmax(naive_mcse, distance / Z95), naive_mcse)
-    return Estimates(estimate, mcse, naive, naive_mcse).settled(corrected)
+        far = np.abs(place)
+        near = np.minimum(far, 1)
+        noise = (1 - near) * errors[1] + near * np.where(place < 0, errors[0], errors[2])
+        # If all of the bend is one kink near an end, the parabola is out by far (1 + far) of it.
+        misfit = np.abs(bend) * (far * (1 + far) / 3 + 0.05)
+        # Past a kink the line can be as flat as the flatter half of the bracket.
+        flattest = np.minimum(steepness, slope - np.abs(bend))
+        root = middle + half * place, noise / steepness * half, misfit / flattest * half
+    return _Root(*np.where(sound, root, np.nan))
 
 
 def _parabola(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

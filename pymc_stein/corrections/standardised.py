@@ -1,6 +1,7 @@
 """Each element's pairs on one scale, and the centre and spread that they give it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -86,9 +87,9 @@ class Frame:
             self.centre = np.where(sound, self.centre - covariance / noise * mean, self.centre)
             self.scale = np.where(sound, scale, self.scale)
 
-    def forget_pilot(self) -> None:
-        """Drop the arrays that a Dask worker has no use for."""
-        self.d1 = self.half_d2 = np.empty(0)
+    def __getstate__(self) -> dict[str, Any]:
+        # A Dask worker has no use for the pilot's arrays.
+        return vars(self) | {"d1": np.empty(0), "half_d2": np.empty(0)}
 
     def view(self, sample: Sample, fold: int) -> View:
         """Return the pairs at some draws of one fold."""

@@ -1,7 +1,7 @@
 """Plain and corrected means over all draws, with their errors."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import scipy.sparse
 
 from pymc_stein.corrections.problem import Problem
 from pymc_stein.numerics.diagnostics import RARE
-from pymc_stein.numerics.error_bars import Z95, Tally, unseen_bound
+from pymc_stein.numerics.error_bars import Tally
 from pymc_stein.numerics.estimates import Estimates
 from pymc_stein.pairs.reading import Folds
 from pymc_stein.pairs.sample import Sample
@@ -86,13 +86,15 @@ def tally(
             for total, part in zip([weights, plain, controls], sums):
                 total[chain, first : first + len(part)] += part  # type: ignore[index]
     shrinkage = problem.draws.shrinkage
-    naive = Tally(plain, weights, shrinkage)
+    # A batch's mean is less extreme than its draws are.
+    missing = problem.missing * np.sqrt(batch)
+    naive = Tally(plain, weights, shrinkage, missing)
     result = Estimates(naive.mean, error := naive.error(method), naive.mean, error)
     if np.any(cautious := cautious | (problem.overlap is not None and not problem.exact)):
         chosen = np.broadcast_to(cautious, shape).ravel()
-        error[chosen] = Tally(plain[..., chosen], weights, shrinkage).error(method, cautious=True)
+        error[chosen] = replace(naive, sums=plain[..., chosen]).error(method, cautious=True)
     if controls is not None:
-        corrected = Tally(np.subtract(plain, controls, out=controls), weights, shrinkage)
+        corrected = replace(naive, sums=np.subtract(plain, controls, out=controls))
         result.estimate, result.mcse = corrected.mean, corrected.error(method, cautious=True)
         # Even an exact fit is limited: PyTensor keeps some of a model's constants as float32.
         least = 5e-8 * error * np.sqrt(problem.draws.size) + 1e-13 * np.abs(result.estimate)
@@ -119,13 +121,12 @@ def widen_rare(
     """
     count = counts * problem.stride / problem.repeats
     rare = (count > 0) & (count < RARE)
-    factor = np.where(rare, np.sqrt(1 + 2.3 / np.maximum(count, 1.0)), 1.0)
     fixed = problem.fixed if fixed is None else fixed
     unseen = (count == 0) & ~fixed & (found.naive_mcse <= 1e-13 * np.abs(found.naive))
-    bound = step * unseen_bound(problem.effective_size) / Z95
+    bound = step * problem.unseen_error
     # Under weights, a few draws can stand for an event that is far rarer than one draw.
     naive_floor = np.where(unseen | (rare & (problem.overlap is None)), bound, 0.0)
-    naive_mcse = np.maximum(found.naive_mcse * factor, naive_floor)
+    naive_mcse = np.maximum(found.naive_mcse, naive_floor)
     mcse = np.maximum(found.mcse, np.where(unseen, bound, 0.0))
     mcse = np.where(found.mcse == found.naive_mcse, naive_mcse, mcse)
     return Estimates(found.estimate, mcse, found.naive, naive_mcse)

@@ -9,7 +9,7 @@ from pymc import Model
 
 from pymc_stein.checks.findings import Finding, decide, remark
 from pymc_stein.checks.plausibility import check_correction
-from pymc_stein.checks.statistic import check_tails, heavy_rows, without_bounded
+from pymc_stein.checks.tails import check_tails
 from pymc_stein.corrections.attach import attach_no_pairs
 from pymc_stein.corrections.moments import location_and_scale
 from pymc_stein.corrections.problem import Problem, open_problem
@@ -20,7 +20,7 @@ from pymc_stein.graph.variables import owners
 from pymc_stein.models.statistic import Arrays, read_variables
 from pymc_stein.models.target import target_of
 from pymc_stein.numerics.diagnostics import departures, surprise
-from pymc_stein.numerics.error_bars import METHODS, unseen_bound
+from pymc_stein.numerics.error_bars import METHODS, Z95
 from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.pairs.sample import Sample
 from pymc_stein.results.labels import labelled
@@ -86,8 +86,8 @@ def average(
     mirrored = None if antithetic is None else _with_images(problem, statistic, antithetic)
     attach_no_pairs(problem, mixing=mcse != "independent")
     values, [part] = problem.pilot.values, problem.statistic.parts
-    heavy = without_bounded(problem, heavy_rows(problem, values, shoulders=True))
-    problem.note(check_tails(problem, heavy, "mean", None))
+    tails = check_tails(problem, spread_too=False)
+    problem.note(tails.findings)
     centre = location_and_scale(values, problem.pilot.weights)[0]
 
     def series(sample: Sample, fold: int) -> tuple[np.ndarray, None]:
@@ -95,12 +95,13 @@ def average(
         return np.stack([own, (own + image) / 2, (own - centre) ** 2], axis=1), None
 
     found = tally(mirrored or problem, series, (3, part.size), method=mcse)
-    plain = widen_rare(problem, found[0], departures(values), part.whole)
+    plain = widen_rare(problem, found[0], departures(values), problem.steps)
     paired = plain
     if mirrored is not None:
         counts = departures(mirrored.pilot.values.reshape(-1, part.size))
-        paired = widen_rare(problem, found[1], counts, part.whole)
+        paired = widen_rare(problem, found[1], counts, problem.steps)
     result = Estimates(paired.naive, paired.naive_mcse, plain.naive, plain.naive_mcse)
+    result = result.widened(tails.errors[0])
     if mirrored is not None:  # An image needs no control, so only the last check can refuse it.
         last = list(check_correction(problem, Candidate(result, 1.0 * part.whole), "mean"))
         problem.note(last)
@@ -115,10 +116,10 @@ def average(
             "known. sample_flat reaches such events."
         )
         problem.note([remark(told)])
-    bound = np.where(unseen, unseen_bound(problem.effective_size), np.nan)
+    bound = np.where(unseen, Z95 * problem.unseen_error, np.nan)
     extra = {"ess": size, "tau": problem.draws.size / size, "upper_bound": bound}
     problem.note([Finding("average uses no control", refuses=False)])
-    return labelled(problem, result.as_fields() | extra)
+    return labelled(problem, result.as_fields() | extra, quantity="mean")
 
 
 def _problem(trace: Any, statistic: Any, model: Model | None, progressbar: bool) -> Problem:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pymc import Model
 
 from pymc_stein.checks.findings import Finding
-from pymc_stein.checks.statistic import check_tails, heavy_rows
+from pymc_stein.checks.tails import check_function
 from pymc_stein.corrections.attach import attach_pairs, with_flips
 from pymc_stein.corrections.conclusion import conclude
 from pymc_stein.corrections.conditional_laws import (
@@ -117,7 +117,6 @@ def stein_error(
         return {"estimate": _expectations(own, Theorem(own, own_frame, reference, row, h))}
 
     found = conclude(problem, correct)["estimate"]
-    frame.forget_pilot()
     fields = found.as_fields() | {
         "approximation": theorem.mean,
         "error": found.estimate - theorem.mean,
@@ -146,9 +145,8 @@ def _probabilities(problem: Problem, frame: Frame, at: np.ndarray) -> Candidate:
 
 def _expectations(problem: Problem, theorem: Theorem) -> Candidate:
     frame, values = theorem.frame, theorem.h(problem.pilot.values)
-    frame.forget_pilot()
     if not problem.exact:
-        problem.note(check_tails(problem, heavy_rows(problem, values), "h", None))
+        problem.note(check_function(problem, values))
     problem.note([Finding("no pair moves it", rows=~frame.paired, refuses=False)])
     counts = departures(values)[None]
     usable = (problem.usable() & frame.paired)[None] & (counts > 0)

@@ -13,7 +13,7 @@ from pymc_stein.corrections.conclusion import conclude
 from pymc_stein.corrections.conditional_laws import conditional_law, likely_levels
 from pymc_stein.corrections.problem import Problem, open_problem, problem_of
 from pymc_stein.numerics.diagnostics import RARE
-from pymc_stein.numerics.error_bars import Z95, standard_error, unseen_bound
+from pymc_stein.numerics.error_bars import standard_error
 from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.numerics.ratios import LogLaw, Reconciled, Visits, reconcile, shortfall
 from pymc_stein.pairs.levels import LevelPair, Levels, bin_centres, bin_edges, locate
@@ -236,6 +236,15 @@ def _chosen(
     return (law, error, plain_error) if kept else (plain, plain_error, plain_error)
 
 
+def _missing(problem: Problem, level: np.ndarray) -> np.ndarray | float:
+    """Return the share of each level that the sampler may have missed: most where it diverged."""
+    diverging = problem.draws.stat("diverging")
+    if diverging is None or not diverging.any():
+        return 0.0
+    rates = np.bincount(level, diverging.ravel()) / np.bincount(level)
+    return problem.missing * np.maximum(rates / diverging.mean(), 1.0)
+
+
 def _log_error(problem: Problem, law: LogLaw, cautious: bool) -> np.ndarray:
     series = law.influence.T.reshape(problem.draws.shape[0], -1, law.log.size)
     return standard_error(series * law.influence.shape[1], cautious=cautious)
@@ -253,6 +262,8 @@ def _dataset(
 ) -> xr.Dataset:
     visits = np.bincount(level)
     law, log_mcse, plain_error = _chosen(problem, visits, plain, found, law)
+    missing = _missing(problem, level)
+    log_mcse, plain_error = np.hypot(log_mcse, missing), np.hypot(plain_error, missing)
     estimate, naive = np.exp(law.log), np.exp(plain.log)
     fields = Estimates(estimate, estimate * log_mcse, naive, naive * plain_error).as_fields()
     fields["gain"] = Estimates(estimate, log_mcse, naive, plain_error).gain
@@ -260,7 +271,7 @@ def _dataset(
     shown, coords = _coordinates(levels, keys if sharp is None else sharp[0])
     # A bin that no draw fell in is no likelier than the lightest draws would have shown.
     weights = problem.pilot.weights
-    bound = unseen_bound(problem.effective_size) * min(np.median(weights), 1.0) / Z95
+    bound = problem.unseen_error * min(np.median(weights), 1.0)
     blanks = {
         "estimate": 0.0,
         "naive": 0.0,

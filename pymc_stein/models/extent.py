@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.ops import op_name
 from pymc_stein.models.natural import ends
 from pymc_stein.models.statistic import Statistic, read_variables
 from pymc_stein.models.target import with_observations
@@ -16,6 +17,9 @@ from pymc_stein.structure.ranges import Range, Ranges
 from pymc_stein.structure.sites import is_discrete
 from pymc_stein.structure.supports import support
 from pymc_stein.traces.draws import Draws
+
+_BENDS = {"Abs", "Clip", "Max", "Min", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"}
+_BENDS |= {"Sign", "Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "SortOp"}
 
 
 class Extent(NamedTuple):
@@ -47,6 +51,27 @@ def extent_of(statistic: Statistic, draws: Draws, model: Model | None) -> Extent
             for whole, own in zip(result, found):
                 whole[part.columns] = own
     return result
+
+
+def branching(statistic: Statistic, model: Model | None) -> np.ndarray:
+    """Tell which elements have a jump or a kink in some continuous variable."""
+    result = np.zeros(statistic.size, dtype=bool)
+    for part in statistic.parts:
+        if model is not None and part.expression is not None:
+            result[part.columns] = _branches(part.expression, model)
+    return result
+
+
+def _branches(expression: Variable, model: Model) -> bool:
+    moving = {rv for rv in model.free_RVs if not is_discrete(rv)}
+    for node in toposort([expression], model.basic_RVs):
+        output = node.outputs[0]
+        if moving.isdisjoint(node.inputs) or op_name(output) in {"Shape", "Shape_i"}:
+            continue
+        if op_name(output) in _BENDS or not getattr(output, "dtype", "f").startswith("f"):
+            return True
+        moving.update(node.outputs)
+    return False
 
 
 def _read(expression: Variable, draws: Draws, model: Model) -> tuple:

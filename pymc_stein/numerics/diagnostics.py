@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from pymc_stein.numerics.error_bars import autocorrelation_time, by_columns, split
+from pymc_stein.numerics.error_bars import autocorrelation_time, by_columns, hill, split
 
 RARE = 10
 """Fewer occurrences than this say little about how often something happens."""
 _HEAVY_SHOULDER = 0.75
-_HEAVY_SHAPE = 0.65
+HEAVY_SHAPE = 0.65
 """A variance needs a Pareto shape under 0.5. The margin allows for the noise in its estimate."""
 _OPEN_SHAPE = 0.15
 """Weights with a lower Pareto shape have levelled off, as a flat run's do."""
+_WILD_SHAPE = 0.48
+"""Past this Hill estimate, the weights' variance comes from further out than the draws reach."""
 
 
 def plain_r_hat(series: np.ndarray) -> np.ndarray:
@@ -72,14 +74,17 @@ def _normal_scores(series: np.ndarray) -> np.ndarray:
     return ordered.T.reshape(series.shape)
 
 
+def _tail_length(draws: int) -> int:
+    return int(min(draws / 5, 3 * np.sqrt(draws)))
+
+
 def pareto_shape(values: np.ndarray) -> float:
     """Estimate the generalised Pareto shape of the upper tail, as Zhang and Stephens (2009) do.
 
     The tail's length and the weak prior are those of Pareto-smoothed importance sampling. A tail
     of only a few distinct values is bounded as far as the draws can tell, and gets zero.
     """
-    size = int(min(values.size / 5, 3 * np.sqrt(values.size)))
-    top = np.sort(values)[-size - 1 :]
+    top = np.sort(values)[-_tail_length(values.size) - 1 :]
     excess = (top - top[0])[top > top[0]]
     if np.unique(excess).size < 10:
         return 0.0
@@ -93,7 +98,9 @@ def pareto_shape(values: np.ndarray) -> float:
     return float((n * np.log1p(-best * excess).mean() + 5) / (n + 10))
 
 
-def heavy_tailed(values: np.ndarray, shoulders: bool = False) -> np.ndarray:
+def heavy_tailed(
+    values: np.ndarray, shoulders: bool = False, shape: float = HEAVY_SHAPE
+) -> np.ndarray:
     """Tell which columns seem to have no variance: a few draws hold it, and the tail is a power.
 
     A chain seldom gets to the end of a heavy tail, so the slope of its ``shoulders`` may count too.
@@ -110,7 +117,7 @@ def heavy_tailed(values: np.ndarray, shoulders: bool = False) -> np.ndarray:
         power = levels[0] > 0 and (levels[1:] / levels[:-1]).min() > 0.3**-_HEAVY_SHOULDER
         # A power tail does not return to its furthest value. A chain that stays there is one visit.
         returns = np.count_nonzero(np.diff(distance == distance.max(), prepend=False)) >= 5
-        heavy[k] = (shoulders and power) or (not returns and pareto_shape(distance) > _HEAVY_SHAPE)
+        heavy[k] = (shoulders and power) or (not returns and pareto_shape(distance) > shape)
     return heavy
 
 
@@ -119,9 +126,7 @@ def ends_abruptly(distance: np.ndarray) -> np.ndarray:
 
     This is Hill's estimate from the top six. At a shape of 0.65 it is this low once in 30 times.
     """
-    top = np.sort(distance, axis=0)[-7:]
-    with np.errstate(all="ignore"):
-        return np.log(top[1:] / top[0]).mean(axis=0) < 0.25
+    return hill(distance, min(6, len(distance) - 1))[0] < 0.25
 
 
 def tail_power(values: np.ndarray, drift: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -202,16 +207,10 @@ def overlap(weights: np.ndarray) -> Overlap:
     size, shape = float(weights.sum() ** 2 / (weights @ weights)), pareto_shape(weights)
     few = size < min(25.0, weights.size / 2)
     poor = few or (shape > 0.7 and size < min(weights.size / 10, 1000))
-    return Overlap(size, shape, poor, poor or (shape > _OPEN_SHAPE and _outruns_draws(weights)))
-
-
-def _outruns_draws(weights: np.ndarray) -> bool:
-    """Tell whether the weights' variance comes from further out than the draws reach.
-
-    The largest weights cannot tell: the runs that look best are those that missed them. So this
-    goes by the shoulder. For log weights that rise by ``s`` for each normal sd, the variance
-    comes from ``2 s`` sd out, and about one more is needed to see most of it.
-    """
-    logs, scores = np.log(weights[weights > 0]), np.array([0.5, 2.0])
-    [slope] = np.diff(np.quantile(logs, scipy.special.ndtr(scores))) / np.diff(scores)
-    return bool(2 * slope + 0.95 > -scipy.special.ndtri(1 / logs.size))
+    if poor or shape <= _OPEN_SHAPE:
+        return Overlap(size, shape, poor, poor)
+    # The runs that missed the largest weights have the lowest Pareto k. Hill's estimate has half
+    # its noise, and rests on the shoulder, which every run shows.
+    positive = weights[weights > 0]
+    shoulder, _ = hill(positive, _tail_length(positive.size))
+    return Overlap(size, shape, poor, bool(shoulder > _WILD_SHAPE))

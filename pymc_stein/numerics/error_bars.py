@@ -12,6 +12,10 @@ METHODS = ("autocorrelation", "batch", "chains", "independent")
 Z95 = 1.959963984540054
 _CELLS = 120_000
 """So many numbers stay in the processor's cache from one operation to the next."""
+_UNLUCKY = 2.0
+"""A run may by chance lack this many visits to a series' extreme: one run in seven does."""
+_STEEPEST = 1.25
+"""A higher Hill estimate comes from a gap between two clusters, and says nothing of a tail."""
 
 
 def by_columns(function: Callable[[np.ndarray], np.ndarray], series: np.ndarray) -> np.ndarray:
@@ -70,7 +74,10 @@ def student_factor(freedom: np.ndarray | float) -> np.ndarray:
 
 
 def standard_error(
-    residuals: np.ndarray, method: str = "autocorrelation", cautious: bool = False
+    residuals: np.ndarray,
+    method: str = "autocorrelation",
+    cautious: bool = False,
+    missing: float | None = None,
 ) -> np.ndarray:
     """Return the standard error of the mean of each column of (chain, draw, column).
 
@@ -78,38 +85,69 @@ def standard_error(
     that 1.96 of it covers. ``cautious`` applies this to the autocorrelation method too, counting
     a series whose variance comes from a few large terms as few numbers, and adding the first
     Cornish-Fisher term for the skewness of the mean.
+
+    With ``missing``, the error also allows for what the draws lack: that share of the posterior,
+    and a visit or two that chance has withheld, all at the series' extreme. This is next to nothing
+    for a light tail, and most of the error for a rare event, a heavy tail or wild weights.
     """
-    return by_columns(lambda some: _standard_error(some, method, cautious), residuals)
+    return by_columns(lambda some: _standard_error(some, method, cautious, missing), residuals)
 
 
-def _standard_error(residuals: np.ndarray, method: str, cautious: bool) -> np.ndarray:
+def _standard_error(
+    residuals: np.ndarray, method: str, cautious: bool, missing: float | None
+) -> np.ndarray:
     chains, length, count = residuals.shape
     size = chains * length
     if size < 2:
         return np.full(count, np.nan)
-    if method == "chains":
-        spread = residuals.mean(axis=1).std(axis=0, ddof=1)
-        return spread / np.sqrt(chains) * student_factor(chains - 1)
     centred = residuals - residuals.mean(axis=(0, 1))
     largest = np.abs(centred).max(axis=(0, 1))
     centred /= np.where(largest > 0, largest, 1.0)  # The squares of 1e-200 would underflow.
-    if method == "batch":
-        return largest * _batch_error(centred)
+    tau: np.ndarray | float = 1.0
+    if method == "chains":
+        error = centred.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(chains)
+        error *= student_factor(chains - 1)
+    elif method == "batch":
+        error = _batch_error(centred)
+    else:
+        if method == "autocorrelation":
+            # Single precision halves the work, and is ample for a time known to a few percent.
+            tau = autocorrelation_time(centred.astype(np.float32))
+        error = np.sqrt(np.einsum("ctq,ctq->q", centred, centred) / (size - 1) * tau / size)
+        if cautious:
+            error *= _caution(centred, np.maximum(tau, 1))
+    if missing is not None:
+        lacking = missing + _UNLUCKY * np.maximum(tau, 1) / size
+        error = np.hypot(error, lacking * extreme(np.abs(centred).reshape(size, count)))
+    return largest * error
+
+
+def _caution(centred: np.ndarray, tau: np.ndarray) -> np.ndarray:
+    """Return Student's factor for the few terms that hold the variance, plus the skewness's."""
     squares = centred**2
-    variance = squares.sum(axis=(0, 1)) / (size - 1)
-    # Single precision halves the work, and is ample for a time that is known to a few percent.
-    tau = 1.0 if method == "independent" else autocorrelation_time(centred.astype(np.float32))
-    error = largest * np.sqrt(variance * tau / size)
-    if cautious:
-        with np.errstate(all="ignore"):
-            total = squares.sum(axis=(0, 1))
-            terms = total**2 / np.einsum("ctq,ctq->q", squares, squares) / np.maximum(tau, 1)
-            skew = (
-                np.einsum("ctq,ctq->q", squares, centred) / total**1.5 * np.sqrt(np.maximum(tau, 1))
-            )
-        lean = np.minimum(np.abs(np.nan_to_num(skew)), 1.0) * (2 * Z95**2 + 1) / (6 * Z95)
-        error *= student_factor(np.maximum(np.nan_to_num(terms, nan=size), 2)) + lean
-    return error
+    total = squares.sum(axis=(0, 1))
+    with np.errstate(all="ignore"):
+        terms = total**2 / np.einsum("ctq,ctq->q", squares, squares) / tau
+        skew = np.einsum("ctq,ctq->q", squares, centred) / total**1.5 * np.sqrt(tau)
+    lean = np.minimum(np.abs(np.nan_to_num(skew)), 1.0) * (2 * Z95**2 + 1) / (6 * Z95)
+    return student_factor(np.maximum(np.nan_to_num(terms, nan=len(squares)), 2)) + lean
+
+
+def hill(sizes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return Hill's (1975) Pareto shape of each column's largest values, and where those begin."""
+    top = np.partition(sizes, -count - 1, axis=0)[-count - 1 :]
+    with np.errstate(all="ignore"):
+        return np.log(top[1:] / top[0]).mean(axis=0), top[0]
+
+
+def extreme(sizes: np.ndarray) -> np.ndarray:
+    """Return each column's largest value, or that of a usual run with its tail, if that is more.
+
+    The runs that look best are those that missed the tail, so the tail is read from further in.
+    """
+    count = int(np.sqrt(len(sizes)))
+    shape, start = hill(sizes, count)
+    return np.fmax(sizes.max(axis=0), start * count ** np.minimum(shape, _STEEPEST))
 
 
 def _batch_error(centred: np.ndarray) -> np.ndarray:
@@ -142,6 +180,8 @@ class Tally:
     """Shape (chain, batch)."""
     shrinkage: float = 0.0
     """As for :func:`with_shrinkage`."""
+    missing: float = 0.0
+    """As for :func:`standard_error`."""
 
     @property
     def mean(self) -> np.ndarray:
@@ -154,7 +194,8 @@ class Tally:
         def error(sums: np.ndarray) -> np.ndarray:
             mean = sums.sum(axis=(0, 1)) / self.weights.sum()
             residuals = (sums - self.weights[..., None] * mean) / self.weights.mean()
-            return _standard_error(with_shrinkage(residuals, self.shrinkage), method, cautious)
+            residuals = with_shrinkage(residuals, self.shrinkage)
+            return _standard_error(residuals, method, cautious, self.missing)
 
         with np.errstate(invalid="ignore"):
             return by_columns(error, self.sums)

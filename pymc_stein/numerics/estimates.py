@@ -29,6 +29,11 @@ class Estimates:
             estimate, np.where(keep, self.mcse, self.naive_mcse), self.naive, self.naive_mcse
         )
 
+    def widened(self, error: Any) -> "Estimates":
+        """Allow for one more error, which the plain estimate and the corrected one share."""
+        mcse, naive_mcse = np.hypot(self.mcse, error), np.hypot(self.naive_mcse, error)
+        return Estimates(self.estimate, mcse, self.naive, naive_mcse)
+
     @property
     def gain(self) -> np.ndarray:
         """How many times more draws the plain estimate would need."""

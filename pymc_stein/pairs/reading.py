@@ -13,11 +13,11 @@ from pymc import Model
 
 from pymc_stein.messages import TALKATIVE, listing
 from pymc_stein.models.completion import cover_counts, needs_sites, with_sites
-from pymc_stein.models.extent import Extent, extent_of
+from pymc_stein.models.extent import Extent, branching, extent_of
 from pymc_stein.models.statistic import Arrays, Statistic
 from pymc_stein.models.target import Target
 from pymc_stein.numerics.diagnostics import Overlap, normalised, overlap
-from pymc_stein.numerics.error_bars import autocorrelation_time
+from pymc_stein.numerics.error_bars import Z95, autocorrelation_time, unseen_bound
 from pymc_stein.numerics.regression import Rows
 from pymc_stein.pairs.reader import Reader
 from pymc_stein.pairs.sample import Sample
@@ -28,6 +28,8 @@ from pymc_stein.traces.draws import Draws
 MOST_ELEMENTS = 100_000
 _PILOT_CELLS = 24_000_000
 _PILOT_DRAWS = (400, 200_000)
+_PER_DIVERGENCE = 4.0
+"""In draws: the mass that may lie behind one divergence. Most approaches turn back before one."""
 
 
 @dataclass
@@ -116,7 +118,7 @@ class Reading:
     def of_chains(self, chains: Sequence[int]) -> Self:
         """Return the same statistic and source on some of the chains, with nothing read yet."""
         result = copy.copy(self)
-        for name in ("stride", "pilot", "folds", "rows", "fixed"):
+        for name in ("stride", "pilot", "folds", "rows", "fixed", "steps"):
             vars(result).pop(name, None)
         result.draws = self.draws.of_chains(chains)
         result.reader = replace(self.reader, flip=None, jump=None)
@@ -159,6 +161,36 @@ class Reading:
         """Which elements cannot change, such as the observed cells of an imputed variable."""
         constant = (self.pilot.values == self.pilot.values[0]).all(axis=0)
         return constant & self.extent.fixed if constant.any() else constant
+
+    @cached_property
+    def branches(self) -> np.ndarray:
+        """Which elements have a jump or a kink, which may lie beyond the draws."""
+        return branching(self.statistic, self.model)
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """How far each element could move, were it to: one for a whole number, zero if unknown."""
+        values, parts = self.pilot.values, self.statistic.parts
+        constant = (values == values[0]).all(axis=0)
+        unread = np.repeat([p.expression is None for p in parts], [p.size for p in parts])
+        # Files keep an event's indicator as a float.
+        event = constant & unread & np.isin(values[0], (0.0, 1.0))
+        steps = (self.statistic.whole | event).astype(float)
+        if (constant & self.branches).any():
+            width = self.extent.high - self.extent.low
+            steps = np.where(constant & self.branches & np.isfinite(width), width, steps)
+        return steps
+
+    @property
+    def missing(self) -> float:
+        """The share of the posterior that the sampler may have been unable to enter."""
+        diverging = self.draws.stat("diverging")
+        return 0.0 if diverging is None else min(_PER_DIVERGENCE * float(diverging.mean()), 1.0)
+
+    @property
+    def unseen_error(self) -> float:
+        """The error of the chance of an event that no draw shows."""
+        return float(np.hypot(unseen_bound(self.effective_size) / Z95, self.missing))
 
     @property
     def repeats(self) -> float:

@@ -33,6 +33,8 @@ class Unseen:
     ----------
     site, value, chance : ndarray
         One entry for each such value. A count has only those next to its few seen values.
+    usual : ndarray
+        For each of those, the share of the draws in which its site has its commonest value.
     """
 
     def __init__(self, flip: FlipPair, pilot: Sample) -> None:
@@ -45,7 +47,8 @@ class Unseen:
         self._owner = np.repeat(np.arange(sites.count), sites.size)
         digits = np.where(sites.windowed, 0, values - sites.origin).astype(np.int32)
         self._slots = digits + self._first.astype(np.int32)
-        self._seen = np.bincount(self._slots.ravel(), minlength=self._owner.size) > 0
+        visits = np.bincount(self._slots.ravel(), minlength=self._owner.size)
+        self._seen = visits > 0
         self._seen |= sites.windowed[self._owner]
         slot = np.flatnonzero(~self._seen)
         site = self._owner[slot]
@@ -53,6 +56,7 @@ class Unseen:
         tabulated = (site, sites.origin[site] + slot - self._first[site], chance)
         beyond = self._beyond_counts(values)
         self.site, self.value, self.chance = map(np.concatenate, zip(tabulated, beyond))
+        self.usual = np.maximum.reduceat(visits, self._first)[self.site] / len(values)
         # A cell can get a value from each of its partners, and leaves it to each as readily.
         partners = np.bincount(flip.pairs[:, :2].ravel(), minlength=sites.count) / 2
         self.chance = self.chance / np.where(sites.tied, np.maximum(partners, 1.0), 1.0)[self.site]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytensor.tensor as pt
 import scipy.special
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import toposort
 
 from pymc_stein.graph.evaluation import Evaluator
@@ -14,6 +14,7 @@ Range = tuple[float, float]
 _ANYTHING = (-np.inf, np.inf)
 _INCREASING = {
     "Exp": np.exp,
+    "Expm1": np.expm1,
     "Sigmoid": scipy.special.expit,
     "Softplus": lambda x: np.logaddexp(0.0, x),
     "Tanh": np.tanh,
@@ -74,9 +75,32 @@ class Ranges:
             return _EXTREMES[name](p[0] for p in parts), _EXTREMES[name](p[1] for p in parts)
         if name == "Clip" and parts[1][1] <= parts[2][0]:
             return parts[1][0], parts[2][1]
+        if name in {"Prod", "Pow"} and _is_chance(parts[0]) and parts[-1][0] >= 0:
+            return 0.0, 1.0
+        if name == "TrueDiv" and parts[0][0] >= 0 and self._is_share(*var.owner.inputs):
+            return 0.0, 1.0
         if name in {"Sum", "CumOp"} and parts[0][0] >= 0:
-            return 0.0, np.inf
+            if name == "CumOp" and op.mode == "mul":
+                return 0.0, 1.0 if _is_chance(parts[0]) else np.inf
+            terms = int(np.prod(self._evaluator.shape(var.owner.inputs[0])))
+            return 0.0, parts[0][1] * max(terms, 1)
         return _arithmetic(name, parts)
+
+    def _is_share(self, part: Variable, whole: Variable) -> bool:
+        """Tell whether a quantity is one of the terms, none negative, that make up another."""
+        while op_name(whole) == "DimShuffle" and whole.owner.inputs[0].ndim == 0:
+            whole = whole.owner.inputs[0]
+        if equal_computations([part], [whole]):
+            return True
+        if op_name(whole) == "Sum" and whole.ndim == 0:
+            return self._is_share(part, whole.owner.inputs[0])
+        terms = whole.owner.inputs if op_name(whole) == "Add" else []
+        positive = all(self.of(term)[0] >= 0 for term in terms)
+        return positive and any(self._is_share(part, term) for term in terms)
+
+
+def _is_chance(bounds: Range) -> bool:
+    return bounds[0] >= 0 and bounds[1] <= 1
 
 
 def _arithmetic(name: str, parts: list[Range]) -> Range:
