@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 import pymc_stein as ps
-from tests.benchmarks.laws import BetaMixture, LogGrid
+from tests.benchmarks.laws import BetaMixture, LogGrid, NormalMixture
 from tests.random_models import told
 
 SHAPE = (4, 1000)
@@ -84,3 +84,62 @@ class CaptureRecapture:
         rng = np.random.default_rng(seed)
         n = rng.choice(self.size.xk, SHAPE, p=self.size.pk)
         return {"n": n, "p": rng.beta(86, 4 * n - 84)}
+
+
+class AugmentedCaptures:
+    """The same by data augmentation (Royle, Dorazio and Link 2007): 30 caught, of up to 150."""
+
+    def __init__(self):
+        y = np.repeat([3, 2, 1, 0], [2, 9, 19, 120])
+        with pm.Model() as self.model:
+            z = pm.Bernoulli("z", pm.Beta("psi", 1.0, 1.0), shape=150)
+            pm.Binomial("y", 4, z * pm.Beta("p", 1.0, 1.0), observed=y)
+            pm.Deterministic("n", z.sum())
+        n = np.arange(30, 151)
+        logs = special.gammaln(n + 1) - special.gammaln(n - 29) + special.betaln(44, 4 * n - 42)
+        self.size = law_of(n, special.softmax(logs))
+        self.chance = BetaMixture(self.size.pk, 44, 4 * n - 42)
+
+    def draws(self, seed):
+        rng = np.random.default_rng(seed)
+        n = rng.choice(self.size.xk, SHAPE, p=self.size.pk)
+        order = rng.permuted(np.broadcast_to(np.arange(120), (*SHAPE, 120)), axis=-1)
+        z = np.concatenate([np.ones((*SHAPE, 30), int), order < n[..., None] - 30], axis=-1)
+        return {"z": z, "n": n, "psi": rng.beta(n + 1, 151 - n), "p": rng.beta(44, 4 * n - 42)}
+
+
+class NormalEffects:
+    """Normal effects with one unknown scale, seen through unit noise, by quadrature in the scale.
+
+    ``root`` makes the effects from independent normals, around a mean whose prior sd is 5.
+    """
+
+    def __init__(self, root, y, prior):
+        logs = np.linspace(-12, 6, 1200)
+        shape, noise = root @ root.T, 25 + np.eye(len(y))
+        total = np.exp(2 * logs)[:, None, None] * shape + noise
+        inverse = np.linalg.inv(total)
+        fit = -(np.linalg.slogdet(total)[1] + y @ inverse @ y) / 2
+        weights = special.softmax(fit + prior.logpdf(np.exp(logs)) + logs)
+        self.scale = LogGrid(logs, weights)
+        self.first = NormalMixture(weights, y[0] - inverse[:, 0] @ y, np.sqrt(1 - inverse[:, 0, 0]))
+
+
+def random_walk(length=100):
+    """A centred walk, whose E-BFMI is low although it is sampled well."""
+    rng = np.random.default_rng(1)
+    y = rng.normal(np.cumsum(rng.normal(0, 0.5, length)))
+    with pm.Model() as model:
+        start = pm.Normal.dist(0.0, 5.0)
+        x = pm.GaussianRandomWalk("x", 0, pm.HalfNormal("s", 1.0), init_dist=start, shape=length)
+        pm.Normal("y", x, 1.0, observed=y)
+    return model, NormalEffects(np.tri(length)[:, 1:], y, stats.halfnorm())
+
+
+def few_groups():
+    """Four groups, whose scale has a tail that starts as a power."""
+    y = np.array([-1.6, 0.3, 0.9, 2.4])
+    with pm.Model() as model:
+        effects = pm.HalfNormal("s", 10.0) * pm.Normal("eta", shape=4)
+        pm.Normal("y", pm.Deterministic("x", pm.Normal("mu", 0, 5) + effects), 1.0, observed=y)
+    return model, NormalEffects(np.eye(4), y, stats.halfnorm(scale=10))

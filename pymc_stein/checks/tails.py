@@ -71,7 +71,7 @@ def _judge(
     """Return which long tails are heavy, and for a moment of the bounded ones what to allow."""
     errors = np.zeros(long.size)
     if not long.any():
-        return long, errors
+        return long.copy(), errors
     extent, values = reading.extent, reading.pilot.values
     bounded = long & np.isfinite(extent.high - extent.low)
     if bounded.any():

@@ -19,6 +19,8 @@ from pymc_stein.pairs.langevin import LangevinPair
 _ON_A_STEP = "a quantile on a value that many draws share is not corrected"
 _BRACKET = 2.5
 """The thresholds lie this many plain standard errors to each side."""
+_NODES = np.array([-1, -1 / 3, 1 / 3, 1])
+"""The thresholds within a bracket. Three would fit a parabola, and could not tell if it is wrong."""
 _PASSES = 4
 _FINE = 1 / 75
 """An error from interpolating that is under this share of the first bracket still allows a gain of
@@ -74,8 +76,7 @@ def quantiles(
     problem.note([Finding(_ON_A_STEP, rows=steps, refuses=False, quantity="quantile")])
     if smooth.any() and ((correct and problem.usable().any()) or problem.stride > 1):
         frame = Frame(problem, langevin, warped=True)
-        uneven = _is_uneven(columns, *ends, count)
-        result = _inverted(problem, frame, p, np.stack([low, high]), smooth, uneven, result)
+        result = _inverted(problem, frame, p, np.stack([low, high]), smooth, result)
     return {"quantile": Candidate(result)}
 
 
@@ -84,17 +85,6 @@ def rising(found: Estimates, chances: np.ndarray) -> Estimates:
     order, estimate = np.argsort(chances), found.estimate.copy()
     estimate[order] = in_order(estimate[order], found.mcse[order])
     return Estimates(estimate, found.mcse, found.naive, found.naive_mcse)
-
-
-def _is_uneven(columns: SortedColumns, low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
-    """Tell where the draws between two chances show a gap or a spike.
-
-    Three thresholds would miss one that lies in their middle. The middle half of evenly spread
-    draws takes half of their range, with a standard deviation of ``0.5 / sqrt(draws)``.
-    """
-    a, b, c, d = (columns.quantiles(low + share * (high - low)) for share in (0, 0.25, 0.75, 1))
-    with np.errstate(all="ignore"):
-        return np.abs((c - b) / (d - a) - 0.5) > 2 / np.sqrt(count * (high - low))
 
 
 class _Root(NamedTuple):
@@ -120,10 +110,9 @@ def _inverted(
     p: np.ndarray,
     ends: np.ndarray,
     smooth: np.ndarray,
-    uneven: np.ndarray,
     plain: Estimates,
 ) -> Estimates:
-    """Correct the probabilities at three thresholds, and interpolate on the normal scale.
+    """Correct the probabilities at four thresholds, and interpolate on the normal scale.
 
     Where the distribution function bends too sharply for that, close in and do it again.
     """
@@ -132,7 +121,6 @@ def _inverted(
     found = _probabilities(problem, frame, middle, half, smooth)
     corrected = (found.estimate != found.naive).all(axis=0)
     root = _root(found.estimate, found.mcse, p, middle, half, smooth)
-    root = root._replace(misfit=np.fmax(root.misfit, uneven * half / 2))
     width = half
     for _ in range(_PASSES - 1):
         rough = corrected & (root.misfit > np.maximum(root.noise, _FINE * half))
@@ -148,7 +136,7 @@ def _inverted(
         estimate, mcse = root.unwarped(frame.warp)
         naive, naive_mcse = plain.naive, plain.naive_mcse
         if problem.stride > 1:  # The pilot's order statistics are not the whole trace's.
-            whole = _root(found.naive, found.naive_mcse, p, middle, half, smooth & ~uneven)
+            whole = _root(found.naive, found.naive_mcse, p, middle, half, smooth)
             value, error = whole.unwarped(frame.warp)
             naive = np.where(np.isnan(value), naive, value)
             naive_mcse = np.where(np.isnan(value), naive_mcse, error)
@@ -164,13 +152,13 @@ def _inverted(
 def _probabilities(
     problem: Problem, frame: Frame, middle: np.ndarray, half: np.ndarray, wanted: np.ndarray
 ) -> Estimates:
-    """Return the distribution function at the ends and the middle of some warped brackets."""
-    grid = frame.warp.inverse(np.concatenate([middle - half, middle, middle + half]))
+    """Return the distribution function at the nodes of some warped brackets."""
+    grid = frame.warp.inverse(np.concatenate([middle + half * node for node in _NODES]))
     if is_collapsed(problem):
         found = normal_probabilities(problem, grid).estimates
     else:
-        found, _ = probabilities(problem, frame, grid, np.tile(wanted, (3, 1)))
-    return Estimates(*(part.reshape(3, *middle.shape) for part in vars(found).values()))
+        found, _ = probabilities(problem, frame, grid, np.tile(wanted, (_NODES.size, 1)))
+    return Estimates(*(part.reshape(-1, *middle.shape) for part in vars(found).values()))
 
 
 def _root(
@@ -181,32 +169,32 @@ def _root(
     half: np.ndarray,
     wanted: np.ndarray,
 ) -> _Root:
-    """Find where the parabola through three normal scores reaches that of ``p``."""
+    """Find where the parabola nearest to the nodes' normal scores reaches that of ``p``."""
     with np.errstate(all="ignore"):
         y, goal = scipy.special.ndtri(chance), scipy.special.ndtri(p)
-        slope, bend = _parabola(y)
-        steepness = np.sqrt(slope**2 + 4 * bend * (goal - y[1]))
-        place = 2 * (goal - y[1]) / (slope + steepness)
-        sound = wanted & (y[0] < y[1]) & (y[1] < y[2]) & (np.abs(place) < 2)
-        errors = error * np.sqrt(2 * np.pi) * np.exp(y**2 / 2)
-        far = np.abs(place)
-        near = np.minimum(far, 1)
-        noise = (1 - near) * errors[1] + near * np.where(place < 0, errors[0], errors[2])
-        # If all of the bend is one kink near an end, the parabola is out by far (1 + far) of it.
-        misfit = np.abs(bend) * (far * (1 + far) / 3 + 0.05)
-        # Past a kink the line can be as flat as the flatter half of the bracket.
-        flattest = np.minimum(steepness, slope - np.abs(bend))
-        root = middle + half * place, noise / steepness * half, misfit / flattest * half
-    return _Root(*np.where(sound, root, np.nan))
+        level, slope, bend = _parabola(y)
+        steepness = np.sqrt(slope**2 + 4 * bend * (goal - level))
+        place = 2 * (goal - level) / (slope + steepness)
+        flattest = np.diff(y, axis=0).min(axis=0) / (_NODES[1] - _NODES[0])
+        sound = wanted & (flattest > 0) & (np.abs(place) < 2)
+        # Neighbouring thresholds share their draws, and so their errors do not average out.
+        distance = np.abs(np.clip(place, -1, 1) - _NODES[:, None, None])
+        nearness = np.maximum(1 - distance / (_NODES[1] - _NODES[0]), 0.0)
+        noise = (nearness * error * np.sqrt(2 * np.pi) * np.exp(y**2 / 2)).sum(axis=0) / steepness
+        # Wherever one kink lies among the nodes, it puts the parabola out by under 2.5 times this.
+        twist = np.diff(y, 3, axis=0)[0]
+        misfit = 0.12 * (np.abs(bend) + np.abs(twist)) * (1 + place**2) / flattest
+        misfit += 0.1 * np.maximum(np.abs(place) - 1, 0.0)  # A kink beyond them does not show.
+    return _Root(*np.where(sound, [middle + half * place, half * noise, half * misfit], np.nan))
 
 
-def _parabola(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the slope and the bend at the middle one of three equally spaced values."""
-    return (y[2] - y[0]) / 2, (y[2] + y[0]) / 2 - y[1]
+def _parabola(y: np.ndarray) -> np.ndarray:
+    """Return the level, the slope and the bend of the least-squares parabola over the nodes."""
+    return np.tensordot(np.linalg.pinv(np.vander(_NODES, 3, increasing=True)), y, 1)
 
 
 def _overshoot(chance: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Return how many half brackets from the middle a straight line reaches ``p``; at most 4."""
-    y = scipy.special.ndtri(chance)
-    slope, _ = _parabola(y)
-    return np.where(slope > 0, np.minimum(np.abs(scipy.special.ndtri(p) - y[1]) / slope, 4.0), 0.0)
+    level, slope, _ = _parabola(scipy.special.ndtri(chance))
+    distance = np.minimum(np.abs(scipy.special.ndtri(p) - level) / slope, 4.0)
+    return np.where(slope > 0, distance, 0.0)

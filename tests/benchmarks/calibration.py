@@ -19,6 +19,7 @@ from tests import models, solved
 from tests.benchmarks.laws import NormalMixture, nuts, school_laws
 from tests.benchmarks.report import table
 from tests.exact import run_step
+from tests.hard_models import FAMILIES, rows_of
 from tests.random_models import RandomModel, Rows, told
 from tests.test_transition_matrix import STATES
 
@@ -118,6 +119,12 @@ def cases():
             nuts(model, 0.8 if centred else 0.99),
             parts,
         )
+    for name, (model, laws) in {
+        "random walk": solved.random_walk(),
+        "four groups": solved.few_groups(),
+    }.items():
+        parts = [("s", laws.scale), (model["x"][0], laws.first)]
+        yield name, True, model, nuts(model, 0.99 if name == "four groups" else 0.8), parts
     with pm.Model() as model:
         pm.Normal("x", 0.0, pm.math.exp(pm.Normal("v", 0.0, 3.0) / 2), shape=9)
     yield "funnel", False, model, nuts(model), [("v", stats.norm(0, 3))]
@@ -177,6 +184,9 @@ def discrete_cases():
     yield "hidden Markov", True, case.model, draw, parts
     case = solved.CaptureRecapture()
     yield "capture-recapture", True, case.model, case.draws, [("n", case.size), ("p", case.chance)]
+    case = solved.AugmentedCaptures()
+    parts = [("n", case.size), ("p", case.chance)]
+    yield "the same, by augmentation", True, case.model, case.draws, parts
 
 
 def shifted(shift):
@@ -273,6 +283,20 @@ def random_models(count=RANDOM_MODELS, moves=None):
     return table(
         ["estimator", "rows", "covered", "largest z", "median gain", "calls warned"], rows()
     )
+
+
+def hard_models(seeds=range(1000, 1500)):
+    """Each seed draws one family. No threshold was tuned on these seeds."""
+
+    def rows():
+        for k, family in enumerate(FAMILIES):
+            runs = [rows_of(family, seed) for seed in seeds[k :: len(FAMILIES)]]
+            z = np.concatenate([rows.z for run in runs for rows in run if not rows.warning])
+            warned = np.mean([any(rows.warning for rows in run) for run in runs])
+            shares = f"{(z <= 1.96).mean():.1%}", f"{z.max():.1f}", f"{warned:.0%}"
+            yield family.__name__.replace("_", " "), len(runs), z.size, *shares
+
+    return table(["family", "runs", "rows", "covered", "largest z", "runs warned"], rows())
 
 
 @contextlib.contextmanager
