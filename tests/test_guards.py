@@ -151,8 +151,9 @@ def test_chains_in_different_modes(check, rng):
 
 def test_divergences(normal, check, rng):
     x = stats.truncnorm(-2.2, np.inf).rvs(SHAPE, random_state=rng)
-    trace = {"posterior": {"x": x}, "sample_stats": {"diverging": x < -2.0}}
-    check(trace, normal, "divergences", stats.norm.cdf(-2.2), normal["x"] < -2.2)
+    trace = {"posterior": {"x": x}, "sample_stats": {"diverging": x < -1.8}}
+    result = check(trace, normal, "divergences", statistic=normal["x"] < -2.2)
+    assert_covers(result, stats.norm.cdf(-2.2))
 
 
 def test_an_energy_that_moves_too_slowly(normal, check, rng):
