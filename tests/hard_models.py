@@ -195,7 +195,7 @@ def _tailed_model(kind):
 
 
 def missed_tails(rng):
-    """A sampler that lacks one tail, and diverges near it once for every few draws that it lacks."""
+    """A sampler that lacks one tail, and diverges near it once for every few missing draws."""
     model, law = _tailed_model(rng.integers(4))
     missed = loguniform(rng, 2e-4, 1e-2)
     u = rng.uniform(missed, 1, SHAPE)

@@ -47,7 +47,7 @@ def test_the_error_of_interpolating_covers_any_kink(kink, steeper):
 def test_the_allowance_for_unseen_draws_is_small_for_a_light_tail(rng):
     series = rng.normal(size=(*SHAPE, 20))
     ratio = error_bars.standard_error(series, missing=0.0) / error_bars.standard_error(series)
-    assert (ratio > 1).all() and (ratio < 1.02).all()
+    assert (ratio >= 1).all() and (ratio < 1.002).all()
 
 
 @pytest.mark.parametrize("shape", [0.5, 0.63])

@@ -20,7 +20,7 @@ _ON_A_STEP = "a quantile on a value that many draws share is not corrected"
 _BRACKET = 2.5
 """The thresholds lie this many plain standard errors to each side."""
 _NODES = np.array([-1, -1 / 3, 1 / 3, 1])
-"""The thresholds within a bracket. Three would fit a parabola, and could not tell if it is wrong."""
+"""The thresholds within a bracket. Three could not tell whether their parabola is wrong."""
 _PASSES = 4
 _FINE = 1 / 75
 """An error from interpolating that is under this share of the first bracket still allows a gain of
@@ -185,7 +185,7 @@ def _root(
         twist = np.diff(y, 3, axis=0)[0]
         misfit = 0.12 * (np.abs(bend) + np.abs(twist)) * (1 + place**2) / flattest
         misfit += 0.1 * np.maximum(np.abs(place) - 1, 0.0)  # A kink beyond them does not show.
-    return _Root(*np.where(sound, [middle + half * place, half * noise, half * misfit], np.nan))
+        return _Root(*np.where(sound, [middle + half * place, half * noise, half * misfit], np.nan))
 
 
 def _parabola(y: np.ndarray) -> np.ndarray:

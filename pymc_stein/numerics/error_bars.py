@@ -87,8 +87,8 @@ def standard_error(
     Cornish-Fisher term for the skewness of the mean.
 
     With ``missing``, the error also allows for what the draws lack: that share of the posterior,
-    and a visit or two that chance has withheld, all at the series' extreme. This is next to nothing
-    for a light tail, and most of the error for a rare event, a heavy tail or wild weights.
+    and a visit or two that chance has withheld, all at the series' extreme. This is nothing for a
+    normal tail, and most of the error for a rare event, a heavy tail or wild weights.
     """
     return by_columns(lambda some: _standard_error(some, method, cautious, missing), residuals)
 
@@ -103,6 +103,7 @@ def _standard_error(
     centred = residuals - residuals.mean(axis=(0, 1))
     largest = np.abs(centred).max(axis=(0, 1))
     centred /= np.where(largest > 0, largest, 1.0)  # The squares of 1e-200 would underflow.
+    variance = np.einsum("ctq,ctq->q", centred, centred) / (size - 1)
     tau: np.ndarray | float = 1.0
     if method == "chains":
         error = centred.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(chains)
@@ -113,12 +114,15 @@ def _standard_error(
         if method == "autocorrelation":
             # Single precision halves the work, and is ample for a time known to a few percent.
             tau = autocorrelation_time(centred.astype(np.float32))
-        error = np.sqrt(np.einsum("ctq,ctq->q", centred, centred) / (size - 1) * tau / size)
+        error = np.sqrt(variance * tau / size)
         if cautious:
             error *= _caution(centred, np.maximum(tau, 1))
     if missing is not None:
-        lacking = missing + _UNLUCKY * np.maximum(tau, 1) / size
-        error = np.hypot(error, lacking * extreme(np.abs(centred).reshape(size, count)))
+        furthest = extreme(np.abs(centred).reshape(size, count))
+        # The variance already stands for as long a tail as a normal's.
+        excess = np.maximum(furthest - np.sqrt(2 * np.log(size) * variance), 0.0)
+        unlucky = _UNLUCKY * np.maximum(tau, 1) / size
+        error = np.hypot(error, missing * furthest + unlucky * excess)
     return largest * error
 
 
