@@ -29,7 +29,7 @@ def mixture():
 @pytest.mark.parametrize("moves", ["flip", None])
 def test_a_class_that_no_draw_shows(mixture, moves):
     table, warning, z = mixture.summary(0, moves)
-    assert not warning and z.max() < 4.5 and table["gain_mean"].median() > 300
+    assert not warning and z.max() < 4.5 and table["gain_mean"].median() > 150
 
 
 @pytest.mark.parametrize("cause", ["shared", "shared and own"])

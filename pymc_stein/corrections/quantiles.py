@@ -141,10 +141,8 @@ def _inverted(
             naive = np.where(np.isnan(value), naive, value)
             naive_mcse = np.where(np.isnan(value), naive_mcse, error)
         distance = _overshoot(found.estimate, p) * half * frame.warp.stretch(naive)
-        distance = np.where(np.isnan(estimate), distance, np.abs(estimate - naive))
-    # A correction that is not kept, and lies far from the plain quantile, shows the plain error too
-    # small: a run that seldom reaches a tail also finds its quantile sharper than it is.
-    missed = smooth & corrected & (np.isnan(estimate) | (mcse > naive_mcse))
+    # A correction that leads out of the bracket shows the plain error too small.
+    missed = smooth & corrected & np.isnan(estimate)
     naive_mcse = np.where(missed, np.fmax(naive_mcse, distance / Z95), naive_mcse)
     return Estimates(estimate, mcse, naive, naive_mcse).settled(corrected)
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_stein.numerics.error_bars import Z95
+
 
 @dataclass
 class Estimates:
@@ -19,8 +21,18 @@ class Estimates:
         return Estimates(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def settled(self, usable: Any) -> "Estimates":
-        """Take the plain estimate where the other is unusable, or has the larger error."""
-        return self.where(usable & (self.mcse <= self.naive_mcse) & np.isfinite(self.estimate))
+        """Take the plain estimate where the other is unusable, or has the larger error.
+
+        A correction that is not kept, and lies outside the plain interval, shows that interval too
+        narrow: a run that seldom reaches a tail also finds its estimate sharper than it is.
+        """
+        usable = usable & np.isfinite(self.estimate)
+        kept = usable & (self.mcse <= self.naive_mcse)
+        with np.errstate(invalid="ignore"):
+            distance = np.abs(self.estimate - self.naive) / Z95
+        belied = usable & ~kept & (distance > self.naive_mcse)
+        wider = np.hypot(distance, np.fmin(self.mcse, 2 * self.naive_mcse))
+        return replace(self, naive_mcse=np.where(belied, wider, self.naive_mcse)).where(kept)
 
     def where(self, keep: Any) -> "Estimates":
         """Take the plain estimate outside ``keep``."""
