@@ -98,7 +98,10 @@ def _without_outdated(groups: Groups, planner: Planner, changed: list[str]) -> G
     outdated = summable | {
         var.name
         for var in planner.model.deterministics
-        if any(read.name in summable or read.name in changed for read in ancestors([var]))
+        if any(
+            read.name in summable or read.name in changed
+            for read in ancestors([var], planner.model.basic_RVs)
+        )
     }
     result = {name: group for name, group in groups.items() if name not in _COMPUTED_FROM_DRAWS}
     for name in {"posterior", "warmup_posterior"} & set(groups):
