@@ -1,4 +1,3 @@
-from .distributions.anderson_darling import AndersonDarling as AndersonDarling
 from .estimators.average import average as average
 from .estimators.control_variates import control_variates as control_variates
 from .estimators.evidence import evidence as evidence
@@ -10,8 +9,12 @@ from .estimators.reweight import reweight as reweight
 from .estimators.stein_error import stein_error as stein_error
 from .estimators.summary import summary as summary
 from .estimators.thin import thin as thin
-from .estimators.transition_matrix import transition_matrix as transition_matrix
-from .markov.chain import MarkovChain as MarkovChain
+from .extras.anderson_darling import AndersonDarling as AndersonDarling
+from .extras.markov.chain import MarkovChain as MarkovChain
+from .extras.rejection_sample import rejection_sample as rejection_sample
+from .histogram.sample_flat import sample_flat as sample_flat
+from .histogram.tilt import tilt as tilt
+from .histogram.transition_matrix import transition_matrix as transition_matrix
 from .messages import SteinWarning as SteinWarning
 from .plots.convergence import plot_convergence as plot_convergence
 from .plots.distribution import plot_distribution as plot_distribution
@@ -20,18 +23,15 @@ from .plots.pair import plot_pair as plot_pair
 from .plots.stein_error import plot_stein_error as plot_stein_error
 from .plots.tempering import plot_tempering as plot_tempering
 from .plots.transitions import plot_transitions as plot_transitions
-from .samplers.explain import explain as explain
-from .samplers.marginalize import marginalize as marginalize
-from .samplers.recover import recover as recover
-from .samplers.rejection_sample import rejection_sample as rejection_sample
-from .samplers.sample import sample as sample
-from .samplers.sample_flat import sample_flat as sample_flat
-from .samplers.tilt import tilt as tilt
-from .steps.collapsed_flip import CollapsedFlip as CollapsedFlip
-from .steps.lognormal_metropolis import LognormalMetropolis as LognormalMetropolis
-from .steps.metropolis_hastings import MetropolisHastings as MetropolisHastings
-from .steps.no_hold_metropolis import NoHoldMetropolis as NoHoldMetropolis
-from .steps.parallel_tempering import ParallelTempering as ParallelTempering
-from .steps.single_site_flip import SingleSiteFlip as SingleSiteFlip
+from .sampling.explain import explain as explain
+from .sampling.marginalize import marginalize as marginalize
+from .sampling.recover import recover as recover
+from .sampling.sample import sample as sample
+from .steps.collapsed.step import CollapsedFlip as CollapsedFlip
+from .steps.flip.step import SingleSiteFlip as SingleSiteFlip
+from .steps.hastings.step import MetropolisHastings as MetropolisHastings
+from .steps.lognormal.step import LognormalMetropolis as LognormalMetropolis
+from .steps.no_hold.step import NoHoldMetropolis as NoHoldMetropolis
+from .steps.tempering.step import ParallelTempering as ParallelTempering
 
 __version__: str

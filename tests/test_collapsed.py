@@ -11,13 +11,13 @@ from scipy.special import expit, softmax
 
 import pymc_stein as ps
 from pymc_stein.graph.layout import Layout
-from pymc_stein.models import collapsed
-from pymc_stein.models.collapsed_target import collapsed_target_of
-from pymc_stein.models.governed import governed_by
-from pymc_stein.models.plan import planner_of
-from pymc_stein.numerics.neighbours import similar_pairs
-from pymc_stein.samplers.strategy import choose_strategy
-from pymc_stein.steps.joint_flip import JointFlip
+from pymc_stein.marginal.discrete.planner import planner_of
+from pymc_stein.marginal.gaussian import state as collapsed
+from pymc_stein.marginal.gaussian.log_density import collapsed_target_of
+from pymc_stein.sampling.strategy import choose_strategy
+from pymc_stein.steps.collapsed.neighbours import similar_pairs
+from pymc_stein.steps.joint.indicators import governed_by
+from pymc_stein.steps.joint.step import JointFlip
 from tests import selection
 from tests.exact import (
     PYTHON,

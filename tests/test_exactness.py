@@ -12,14 +12,14 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 import pymc_stein as ps
+from pymc_stein.factors import wide
+from pymc_stein.factors.supports import support
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.gate import Gate
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.ops import op_name
 from pymc_stein.graph.rewriting import stabilise
-from pymc_stein.structure import wide
-from pymc_stein.structure.supports import support
 from tests.exact import PYTHON, assert_law, enumerate_model, full_logp, run_step, sample
 from tests.walks import assert_neighbours
 

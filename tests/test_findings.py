@@ -8,12 +8,12 @@ import xarray as xr
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.checks import controls
-from pymc_stein.checks.findings import Finding, decide, remark, unfit
-from pymc_stein.corrections import conclusion
-from pymc_stein.corrections.problem import Problem
+from pymc_stein.estimation import conclusion
+from pymc_stein.estimation.checks import controls
+from pymc_stein.estimation.context import Problem
+from pymc_stein.estimation.estimates import Candidate, Estimates
+from pymc_stein.estimation.findings import Finding, decide, remark, unfit
 from pymc_stein.numerics import diagnostics
-from pymc_stein.numerics.estimates import Candidate, Estimates
 from pymc_stein.numerics.order_statistics import in_order
 from pymc_stein.traces.draws import Draws
 from tests.exact import assert_covers, assert_plain

@@ -9,8 +9,8 @@ import pytest
 from scipy import signal, stats
 
 import pymc_stein as ps
-from pymc_stein.checks import tails
-from pymc_stein.corrections.problem import Problem
+from pymc_stein.estimation.checks import tails
+from pymc_stein.estimation.context import Problem
 from tests import models
 from tests.exact import assert_covers, assert_plain, autoregression, sample
 
@@ -217,7 +217,7 @@ def test_the_gradient_shows_a_tail_that_the_draws_have_not_reached(rng, monkeypa
     with monkeypatch.context() as patch:
         patch.setattr(tails, "_HEAVY_POWER", 0.0)
         # A t's variance is in the span of the quartic controls, and would come out exact.
-        patch.setattr("pymc_stein.corrections.shared_controls._MOST_HIGHER", 0)
+        patch.setattr("pymc_stein.estimation.controls.design._MOST_HIGHER", 0)
         row = ps.summary(draws, model=model).iloc[0]
         assert abs(row["sd"] - np.sqrt(3)) > 3 * row["mcse_sd"]
     pm.set_data({"nu": 8.0}, model=model)

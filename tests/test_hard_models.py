@@ -7,9 +7,9 @@ import pytest
 from scipy import signal, special, stats
 
 import pymc_stein as ps
-from pymc_stein.corrections import quantiles
-from pymc_stein.numerics import error_bars
-from pymc_stein.pairs import reading
+from pymc_stein.estimation import reading
+from pymc_stein.estimation.quantities import quantiles
+from pymc_stein.numerics import standard_errors as error_bars
 from tests import hard_models, solved
 from tests.exact import assert_covers
 from tests.random_models import SHAPE, told

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.kernels import lognormal
-from pymc_stein.models import hastings
+from pymc_stein.steps.hastings import update as hastings
+from pymc_stein.steps.lognormal import kernel as lognormal
 from tests.exact import PYTHON, assert_mean, run_step
 
 LAWS = [stats.gamma(3.0), stats.lognorm(0.5), stats.beta(2, 3), stats.poisson(4.0)]

@@ -8,8 +8,8 @@ import scipy.sparse
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.models import target as targets
-from pymc_stein.models.slopes import Slopes
+from pymc_stein.model import log_density as targets
+from pymc_stein.model.slopes import Slopes
 from pymc_stein.numerics.polynomials import field_controls, field_count, polynomial_controls
 from tests import models
 from tests.exact import assert_covers, assert_plain

@@ -11,7 +11,7 @@ import pytest
 
 import pymc_stein as ps
 
-HEAD = "from pymc_stein.kernels.native import exported, inner, kernel, lean, vectorised\n"
+HEAD = "from pymc_stein.native.calls import exported, inner, kernel, lean, vectorised\n"
 MODULES = {
     "__init__": "",
     "constants": "STEP = 1.0\n",

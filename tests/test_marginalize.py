@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 
 import pymc_stein as ps
 from pymc_stein.graph import gradients
-from pymc_stein.structure.summation import Summation
+from pymc_stein.marginal.discrete.summation import Summation
 from tests import models, textbook
 from tests.benchmarks import by_hand
 from tests.exact import as_point, assert_law, full_logp

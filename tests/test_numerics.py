@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from pymc_stein.histogram.ratios import Visits, reconcile
 from pymc_stein.numerics import diagnostics, regression
 from pymc_stein.numerics.bumps import Bumps
-from pymc_stein.numerics.error_bars import Tally, standard_error
 from pymc_stein.numerics.order_statistics import SortedColumns
 from pymc_stein.numerics.polynomials import polynomial_controls
-from pymc_stein.numerics.ratios import Visits, reconcile
 from pymc_stein.numerics.stacking import Stack
+from pymc_stein.numerics.standard_errors import Tally, standard_error
 from tests.exact import autoregression
 
 seeds = pytest.mark.parametrize("seed", range(5))

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.samplers import nuts
+from pymc_stein.sampling import nuts
 from tests import models
 from tests.exact import assert_law, assert_mean, enumerate_model
 

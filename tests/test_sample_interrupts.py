@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 import pymc_stein as ps
-from pymc_stein.samplers import completed, sample
-from pymc_stein.samplers.interrupts import equal_lengths, stored_groups
+from pymc_stein.sampling import completed, sample
+from pymc_stein.sampling.interrupts import equal_lengths, stored_groups
 from pymc_stein.traces.containers import groups_of, rebuild
 from tests.test_sample import labelled_model
 

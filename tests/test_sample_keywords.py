@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_stein as ps
-from pymc_stein.samplers.keywords import PLACES
+from pymc_stein.sampling.keywords import PLACES
 from tests.test_sample import labelled_model
 
 SHORT = {"tune": 20, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}

@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_stein as ps
-from pymc_stein.models.plan import planner_of
-from pymc_stein.samplers.starts import with_starts
-from pymc_stein.samplers.strategy import choose_strategy
+from pymc_stein.marginal.discrete.planner import planner_of
+from pymc_stein.sampling.starts import with_starts
+from pymc_stein.sampling.strategy import choose_strategy
 
 QUIET = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
 

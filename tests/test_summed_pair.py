@@ -11,10 +11,10 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_stein as ps
+from pymc_stein.estimation.sample import Sample
 from pymc_stein.graph.layout import Layout
+from pymc_stein.marginal.discrete import conditional as summed
 from pymc_stein.numerics.tails import unreached
-from pymc_stein.pairs import summed
-from pymc_stein.pairs.sample import Sample
 from tests.exact import assert_covers, assert_plain, coin_draws, full_logp
 from tests.models import poisson_binomial_law
 

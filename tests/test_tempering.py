@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_stein as ps
-from pymc_stein.kernels.tempering import even_ladder
+from pymc_stein.steps.tempering.kernel import even_ladder
 from tests import models
 from tests.exact import PYTHON, assert_covers, assert_mean, run_step, sample
 from tests.test_hastings import assert_moments, targets

@@ -11,9 +11,9 @@ import xarray as xr
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.corrections import tallies
-from pymc_stein.pairs import reading
-from pymc_stein.traces import blocks
+from pymc_stein.estimation import accumulation as tallies
+from pymc_stein.estimation import reading
+from pymc_stein.traces import chunks as blocks
 from tests import models
 from tests.exact import assert_covers, coin_draws, sample
 

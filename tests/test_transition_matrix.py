@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_stein as ps
-from pymc_stein.numerics.ratios import Visits, reconcile
+from pymc_stein.histogram.ratios import Visits, reconcile
 from tests import models
 from tests.exact import (
     assert_covers,

@@ -7,12 +7,12 @@ import pytest
 from scipy import special, stats
 
 import pymc_stein as ps
-from pymc_stein.checks import plausibility
-from pymc_stein.corrections import attach
-from pymc_stein.corrections.problem import Problem
-from pymc_stein.corrections.shared_controls import Design
-from pymc_stein.numerics import ratios
-from pymc_stein.pairs import reading
+from pymc_stein.estimation import preparation as attach
+from pymc_stein.estimation import reading
+from pymc_stein.estimation.checks import plausibility
+from pymc_stein.estimation.context import Problem
+from pymc_stein.estimation.controls.design import Design
+from pymc_stein.histogram import ratios
 from tests import solved
 from tests.benchmarks.calibration import put_back
 from tests.exact import assert_covers, assert_plain

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from pymc_stein.kernels import factors
+from pymc_stein.factors import state as factors
 from tests.exact import as_point
 
 

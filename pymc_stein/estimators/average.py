@@ -7,24 +7,24 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.checks.findings import Finding, decide, remark
-from pymc_stein.checks.plausibility import check_correction
-from pymc_stein.checks.tails import check_tails
-from pymc_stein.corrections.attach import attach_no_pairs
-from pymc_stein.corrections.moments import location_and_scale
-from pymc_stein.corrections.problem import Problem, open_problem
-from pymc_stein.corrections.tallies import tally, widen_rare
+from pymc_stein.estimation.accumulation import tally, widen_rare
+from pymc_stein.estimation.checks.plausibility import check_correction
+from pymc_stein.estimation.checks.tails import check_tails
+from pymc_stein.estimation.context import Problem, open_problem
+from pymc_stein.estimation.estimates import Candidate, Estimates
+from pymc_stein.estimation.findings import Finding, decide, remark
+from pymc_stein.estimation.labels import labelled
+from pymc_stein.estimation.preparation import attach_no_pairs
+from pymc_stein.estimation.quantities.moments import location_and_scale
+from pymc_stein.estimation.sample import Sample
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.rewriting import stabilise
 from pymc_stein.graph.variables import owners
-from pymc_stein.models.statistic import Arrays, read_variables
-from pymc_stein.models.target import target_of
+from pymc_stein.model.log_density import target_of
+from pymc_stein.model.statistic import Arrays, read_variables
 from pymc_stein.numerics.diagnostics import departures, surprise
-from pymc_stein.numerics.error_bars import METHODS, Z95
-from pymc_stein.numerics.estimates import Candidate, Estimates
-from pymc_stein.pairs.sample import Sample
-from pymc_stein.results.labels import labelled
-from pymc_stein.traces.blocks import Block, read
+from pymc_stein.numerics.standard_errors import METHODS, Z95
+from pymc_stein.traces.chunks import Block, read
 from pymc_stein.traces.containers import SAMPLE_DIMS
 from pymc_stein.traces.draws import Draws
 

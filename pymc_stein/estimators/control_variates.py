@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.corrections.attach import attach_pairs
-from pymc_stein.corrections.conclusion import conclude
-from pymc_stein.corrections.conditional_moments import conditional_moments
-from pymc_stein.corrections.moments import langevin_pair, moments
-from pymc_stein.corrections.problem import Problem, open_problem
-from pymc_stein.models.statistic import Statistic
-from pymc_stein.numerics.estimates import Candidate
-from pymc_stein.pairs.routes import FOR_MOMENTS
-from pymc_stein.results.labels import labelled
+from pymc_stein.estimation.conclusion import conclude
+from pymc_stein.estimation.context import Problem, open_problem
+from pymc_stein.estimation.estimates import Candidate
+from pymc_stein.estimation.labels import labelled
+from pymc_stein.estimation.preparation import attach_pairs
+from pymc_stein.estimation.quantities.conditional_moments import conditional_moments
+from pymc_stein.estimation.quantities.moments import langevin_pair, moments
+from pymc_stein.estimation.routes import FOR_MOMENTS
+from pymc_stein.model.statistic import Statistic
 
 
 def control_variates(

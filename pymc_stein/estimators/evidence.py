@@ -6,9 +6,9 @@ import numpy as np
 import scipy.special
 import xarray as xr
 
-from pymc_stein.checks.sampler import FEWEST_TRIPS_EACH
+from pymc_stein.estimation.checks.sampler import FEWEST_TRIPS_EACH
 from pymc_stein.messages import warn
-from pymc_stein.numerics.error_bars import standard_error
+from pymc_stein.numerics.standard_errors import standard_error
 from pymc_stein.traces.draws import Draws
 
 _FEWEST_TRIPS = 10

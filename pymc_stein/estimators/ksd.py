@@ -8,14 +8,14 @@ import scipy.signal
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.checks.findings import remark
-from pymc_stein.checks.sampler import check_axes
-from pymc_stein.corrections.kernel_inputs import Scored
+from pymc_stein.estimation.checks.sampler import check_axes
+from pymc_stein.estimation.findings import remark
+from pymc_stein.estimation.labels import finished
+from pymc_stein.estimators.kernel_inputs import Scored
 from pymc_stein.messages import progress
 from pymc_stein.numerics.diagnostics import normalised
-from pymc_stein.numerics.error_bars import autocorrelation_time
+from pymc_stein.numerics.standard_errors import autocorrelation_time
 from pymc_stein.numerics.stein_kernel import add_batch_sums
-from pymc_stein.results.labels import finished
 from pymc_stein.traces.draws import Draws
 
 MOST_DRAWS = 200_000

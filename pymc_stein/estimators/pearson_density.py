@@ -8,11 +8,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc import Model
 
-from pymc_stein.corrections.attach import attach_pairs
-from pymc_stein.corrections.conclusion import conclude
-from pymc_stein.corrections.densities import densities
-from pymc_stein.corrections.problem import open_problem
-from pymc_stein.results.labels import labelled, vector
+from pymc_stein.estimation.conclusion import conclude
+from pymc_stein.estimation.context import open_problem
+from pymc_stein.estimation.labels import labelled, vector
+from pymc_stein.estimation.preparation import attach_pairs
+from pymc_stein.estimation.quantities.densities import densities
 
 _POINTS, _MOST_VALUES = 256, 200_000
 

@@ -8,16 +8,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc import Model
 
-from pymc_stein.corrections.attach import attach_pairs
-from pymc_stein.corrections.conclusion import conclude
-from pymc_stein.corrections.conditional_laws import conditional_quantiles
-from pymc_stein.corrections.conditional_moments import conditional_moments
-from pymc_stein.corrections.moments import langevin_pair
-from pymc_stein.corrections.problem import Problem, open_problem
-from pymc_stein.corrections.quantiles import quantiles, rising
-from pymc_stein.numerics.estimates import Candidate
-from pymc_stein.pairs.routes import FOR_LAWS
-from pymc_stein.results.labels import labelled, vector
+from pymc_stein.estimation.conclusion import conclude
+from pymc_stein.estimation.context import Problem, open_problem
+from pymc_stein.estimation.estimates import Candidate
+from pymc_stein.estimation.labels import labelled, vector
+from pymc_stein.estimation.preparation import attach_pairs
+from pymc_stein.estimation.quantities.conditional_laws import conditional_quantiles
+from pymc_stein.estimation.quantities.conditional_moments import conditional_moments
+from pymc_stein.estimation.quantities.moments import langevin_pair
+from pymc_stein.estimation.quantities.quantiles import quantiles, rising
+from pymc_stein.estimation.routes import FOR_LAWS
 
 
 def quantile(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.checks.provenance import stored_logp
+from pymc_stein.estimation.checks.provenance import stored_logp
 from pymc_stein.messages import positive_integer, warn
 from pymc_stein.numerics.diagnostics import normalised, overlap
 from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild, take

@@ -8,17 +8,17 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.checks import provenance
-from pymc_stein.corrections.problem import require_model
+from pymc_stein.estimation.checks import provenance
+from pymc_stein.estimation.context import require_model
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.messages import listing, warn
-from pymc_stein.models.natural import ends, natural_density
-from pymc_stein.models.recorded_data import record_data, recorded_data
-from pymc_stein.models.statistic import Arrays, read_variables
-from pymc_stein.models.target import join
+from pymc_stein.model.log_density import join
+from pymc_stein.model.natural import ends, natural_density
+from pymc_stein.model.recorded_data import record_data, recorded_data
+from pymc_stein.model.statistic import Arrays, read_variables
 from pymc_stein.numerics.diagnostics import normalised, overlap
-from pymc_stein.traces.blocks import Block, blocks, map_blocks
+from pymc_stein.traces.chunks import Block, blocks, map_blocks
 from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild
 from pymc_stein.traces.draws import Draws, align, check_log_weight
 

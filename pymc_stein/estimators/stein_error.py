@@ -8,24 +8,28 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc import Model
 
-from pymc_stein.checks.findings import Finding
-from pymc_stein.checks.tails import check_function
-from pymc_stein.corrections.attach import attach_pairs, with_flips
-from pymc_stein.corrections.conclusion import conclude
-from pymc_stein.corrections.conditional_laws import (
+from pymc_stein.estimation.accumulation import tally, widen_rare
+from pymc_stein.estimation.checks.tails import check_function
+from pymc_stein.estimation.conclusion import conclude
+from pymc_stein.estimation.context import Problem, open_problem
+from pymc_stein.estimation.estimates import Candidate
+from pymc_stein.estimation.findings import Finding
+from pymc_stein.estimation.labels import labelled, vector
+from pymc_stein.estimation.preparation import attach_pairs, with_flips
+from pymc_stein.estimation.quantities.conditional_laws import (
     conditional_expectation,
     conditional_probabilities,
 )
-from pymc_stein.corrections.error_terms import Theorem, check_reference
-from pymc_stein.corrections.moments import langevin_pair
-from pymc_stein.corrections.probabilities import corrected_means, probabilities, with_unseen
-from pymc_stein.corrections.problem import Problem, open_problem
-from pymc_stein.corrections.standardised import Frame
-from pymc_stein.corrections.tallies import tally, widen_rare
+from pymc_stein.estimation.quantities.error_terms import Theorem, check_reference
+from pymc_stein.estimation.quantities.moments import langevin_pair
+from pymc_stein.estimation.quantities.probabilities import (
+    corrected_means,
+    probabilities,
+    with_unseen,
+)
+from pymc_stein.estimation.quantities.standardised import Frame
+from pymc_stein.estimation.routes import FOR_LAWS, FOR_LEVELS
 from pymc_stein.numerics.diagnostics import departures
-from pymc_stein.numerics.estimates import Candidate
-from pymc_stein.pairs.routes import FOR_LAWS, FOR_LEVELS
-from pymc_stein.results.labels import labelled, vector
 
 
 def stein_error(

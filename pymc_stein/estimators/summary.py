@@ -7,28 +7,28 @@ import numpy as np
 import pandas as pd
 from pymc import Model
 
-from pymc_stein.checks.findings import Finding, warning_of
-from pymc_stein.corrections.attach import attach_pairs
-from pymc_stein.corrections.conclusion import conclude
-from pymc_stein.corrections.conditional_laws import conditional_quantiles
-from pymc_stein.corrections.conditional_moments import conditional_moments
-from pymc_stein.corrections.moments import langevin_pair, moments
-from pymc_stein.corrections.problem import Problem, problem_of
-from pymc_stein.corrections.quantiles import quantiles, rising
-from pymc_stein.messages import warn
-from pymc_stein.numerics.diagnostics import bulk_and_tail_sizes, rank_r_hat
-from pymc_stein.numerics.estimates import Candidate, Estimates
-from pymc_stein.pairs.routes import FOR_MOMENTS, Route, route_of, sums
-from pymc_stein.results.labels import row_labels
-from pymc_stein.results.reasons import by_row
-from pymc_stein.results.selection import (
+from pymc_stein.estimation.conclusion import conclude
+from pymc_stein.estimation.context import Problem, problem_of
+from pymc_stein.estimation.estimates import Candidate, Estimates
+from pymc_stein.estimation.findings import Finding, warning_of
+from pymc_stein.estimation.labels import row_labels
+from pymc_stein.estimation.preparation import attach_pairs
+from pymc_stein.estimation.quantities.conditional_laws import conditional_quantiles
+from pymc_stein.estimation.quantities.conditional_moments import conditional_moments
+from pymc_stein.estimation.quantities.moments import langevin_pair, moments
+from pymc_stein.estimation.quantities.quantiles import quantiles, rising
+from pymc_stein.estimation.reasons import by_row
+from pymc_stein.estimation.routes import FOR_MOMENTS, Route, route_of, sums
+from pymc_stein.estimators.selection import (
     check_options,
     chosen_columns,
     chosen_rows,
     chosen_variables,
     selected,
 )
-from pymc_stein.results.table import SummaryTable
+from pymc_stein.estimators.table import SummaryTable
+from pymc_stein.messages import warn
+from pymc_stein.numerics.diagnostics import bulk_and_tail_sizes, rank_r_hat
 from pymc_stein.traces.containers import SAMPLE_DIMS
 from pymc_stein.traces.draws import Draws
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pymc import Model
 
-from pymc_stein.corrections.kernel_inputs import Scored
+from pymc_stein.estimators.kernel_inputs import Scored
 from pymc_stein.estimators.resample import unweighted
 from pymc_stein.messages import positive_integer, progress
 from pymc_stein.numerics.stein_kernel import add_point

@@ -20,8 +20,8 @@ from pymc_stein.graph.folding import data_read
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.pytensor_internals import numba_function
 from pymc_stein.graph.rewriting import flatten, frontier, section, substitute
-from pymc_stein.kernels.native import kernel, make_handle, map_rows
 from pymc_stein.messages import telling_if_long
+from pymc_stein.native.calls import kernel, make_handle, map_rows
 
 _LARGEST_LITERAL = 8
 _IN_PYTHON: "weakref.WeakValueDictionary[int, CompiledGraph]" = weakref.WeakValueDictionary()

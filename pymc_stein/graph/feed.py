@@ -11,7 +11,7 @@ from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.compiled import CompiledGraph
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.lock import COMPILING
-from pymc_stein.kernels.native import kernel, make_handle
+from pymc_stein.native.calls import kernel, make_handle
 
 _WORTH_COMPILING = 5e7
 """In numbers touched. Tables are read in several passes, so this is less than a density's."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
-from pymc_stein.kernels.cache import source_digest
+from pymc_stein.native.cache import source_digest
 
 
 def register_for_numba(op_type: type) -> Callable[[Callable], Callable]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from pymc_stein.numerics.error_bars import autocorrelation_time, by_columns, hill, split
+from pymc_stein.numerics.standard_errors import autocorrelation_time, by_columns, hill, split
 
 RARE = 10
 """Fewer occurrences than this say little about how often something happens."""

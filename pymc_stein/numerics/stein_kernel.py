@@ -5,7 +5,7 @@ Positions and scores are stored with the coordinates first, in the eigenbasis of
 
 import numpy as np
 
-from pymc_stein.kernels.native import kernel, vectorised
+from pymc_stein.native.calls import kernel, vectorised
 
 _TILE = 256
 

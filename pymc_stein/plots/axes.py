@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_stein.results.labels import element_labels
+from pymc_stein.estimation.labels import element_labels
 
 Size = tuple[float, float] | None
 MOST_NAMED = 10

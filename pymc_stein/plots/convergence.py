@@ -12,7 +12,7 @@ from pymc import Model
 
 from pymc_stein.estimators.control_variates import control_variates
 from pymc_stein.messages import SteinWarning, progress
-from pymc_stein.numerics.error_bars import Z95
+from pymc_stein.numerics.standard_errors import Z95
 from pymc_stein.plots.axes import Size, checked, panel, rows
 from pymc_stein.traces.containers import rebuild, take
 from pymc_stein.traces.draws import Draws

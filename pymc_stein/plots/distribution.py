@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_stein.numerics.error_bars import Z95
+from pymc_stein.numerics.standard_errors import Z95
 from pymc_stein.plots.axes import MOST_NAMED, Size, checked, colour, entry, panel, rows
 
 _FIELDS = ["estimate", "mcse", "naive"]

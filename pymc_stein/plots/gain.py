@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_stein.numerics.error_bars import Z95
+from pymc_stein.numerics.standard_errors import Z95
 from pymc_stein.plots.axes import Size, checked, panels, rows
 
 _MOST_LABELS = 40

@@ -8,12 +8,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from pymc import Model
 
-from pymc_stein.corrections.attach import attach_pairs
-from pymc_stein.corrections.moments import langevin_pair
-from pymc_stein.corrections.problem import open_problem
-from pymc_stein.corrections.standardised import Frame
+from pymc_stein.estimation.context import open_problem
+from pymc_stein.estimation.labels import labelled
+from pymc_stein.estimation.preparation import attach_pairs
+from pymc_stein.estimation.quantities.moments import langevin_pair
+from pymc_stein.estimation.quantities.standardised import Frame
 from pymc_stein.plots.axes import MOST_NAMED, Size, colour, panel, rows
-from pymc_stein.results.labels import labelled
 
 _POINTS = 3000
 

@@ -11,12 +11,12 @@ from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_stein.factors.moves import FLIPS
+from pymc_stein.factors.sites import prior_evaluator
+from pymc_stein.factors.supports import has_fixed_sum, has_fixed_total, row_total
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.variables import require_tensors
-from pymc_stein.kernels.stream import stream_of
-from pymc_stein.structure.moves import FLIPS
-from pymc_stein.structure.sites import prior_evaluator
-from pymc_stein.structure.supports import has_fixed_sum, has_fixed_total, row_total
+from pymc_stein.native.stream import stream_of
 
 Point = dict[str, np.ndarray]
 Variables: TypeAlias = Variable | str | Sequence[Variable | str] | None

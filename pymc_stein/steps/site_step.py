@@ -7,11 +7,11 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 
-from pymc_stein.models.site_density import SiteDensity, warn_of_slow_ops
+from pymc_stein.factors.site_function import SiteFunction
+from pymc_stein.factors.sites import Sites
+from pymc_stein.factors.supports import has_fixed_sum
+from pymc_stein.model.site_density import SiteDensity, warn_of_slow_ops
 from pymc_stein.steps.base import Step
-from pymc_stein.structure.site_function import SiteFunction
-from pymc_stein.structure.sites import Sites
-from pymc_stein.structure.supports import has_fixed_sum
 
 
 @dataclass_state

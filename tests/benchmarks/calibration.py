@@ -11,10 +11,10 @@ from pymc.step_methods.compound import CompoundStep
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.checks import plausibility
-from pymc_stein.corrections import attach
+from pymc_stein.estimation import preparation as attach
+from pymc_stein.estimation.checks import plausibility
+from pymc_stein.histogram.sample_flat import _run, _seed
 from pymc_stein.numerics import regression, stacking
-from pymc_stein.samplers.sample_flat import _run, _seed
 from tests import models, solved
 from tests.benchmarks.laws import NormalMixture, nuts, school_laws
 from tests.benchmarks.report import table

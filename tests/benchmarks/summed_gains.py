@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.step_methods.compound import CompoundStep
 
 import pymc_stein as ps
-from pymc_stein.samplers.sample_flat import _run, _seed
+from pymc_stein.histogram.sample_flat import _run, _seed
 from tests import textbook
 from tests.benchmarks.report import table, timed
 from tests.benchmarks.summing import flipped_start, parameters

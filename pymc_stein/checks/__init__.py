@@ -1,1 +1,0 @@
-"""From draws to findings. A check changes nothing: `findings.decide` says what follows."""

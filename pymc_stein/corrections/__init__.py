@@ -1,1 +1,0 @@
-"""Build controls, fit them, sum them over the draws, and keep what the checks allow."""

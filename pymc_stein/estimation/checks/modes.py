@@ -1,0 +1,92 @@
+"""Whether the chains agree, and if not, whether each keeps to one mode."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_stein.estimation.checks.controls import some
+from pymc_stein.estimation.checks.sampler import FEWEST_DRAWS
+from pymc_stein.estimation.checks.statistic import MOST_R_HAT
+from pymc_stein.estimation.findings import Finding, unfit
+from pymc_stein.estimation.reading import Reading
+from pymc_stein.factors.sites import is_discrete
+from pymc_stein.factors.supports import has_fixed_sum
+from pymc_stein.numerics.diagnostics import plain_r_hat
+
+_MOST_SITE_R_HAT = 1.5
+"""Among thousands of sites, a few will have changed only once or twice."""
+_MOST_MODES = 8
+
+
+def check_movement(reading: Reading) -> Iterator[Finding]:
+    """Find variables that never move, of the kinds whose other values cannot be searched."""
+    position = reading.pilot.position
+    if position is not None and (constant := (position == position[0]).all(axis=0)).any():
+        told = f"The draws of {reading.coordinate_names(constant)} are constant."
+        yield unfit("a continuous variable never moves", told)
+    if (target := reading.target) is None or (points := reading.pilot.points) is None:
+        return
+    for var, part in target.layout.slices.items():
+        tied = is_discrete(var) and has_fixed_sum(target.model.values_to_rvs[var])
+        joint = tied and part.stop - part.start > 1
+        if joint and (points[:, part] == points[0, part]).all():
+            told = (
+                f"The draws of {target.model.values_to_rvs[var].name} never change, so every "
+                "result is conditional on its value. Its elements must move together."
+            )
+            yield unfit("a discrete variable is stuck", told)
+
+
+class Agreement:
+    """Compares any of a trace's chains, on all of the model's variables."""
+
+    def __init__(self, reading: Reading) -> None:
+        pilot, target, self._reading = reading.pilot, reading.target, reading
+        position = sites = np.empty((len(pilot), 0))
+        if pilot.position is not None:
+            position = pilot.position
+        if target is not None and pilot.points is not None:
+            sites = pilot.points[:, some(target.layout.positions(target.discrete))]
+        self._position, self._sites = reading.by_chain(position), reading.by_chain(sites)
+
+    def dispute(self, chains: list[int] | slice = slice(None)) -> str:
+        """Name what some chains disagree about, if anything."""
+        position = self._position[chains]
+        if position.size:
+            spread = np.abs(position - np.median(position, axis=(0, 1)))
+            r_hat = np.fmax(plain_r_hat(position), plain_r_hat(spread))
+            if (apart := r_hat > MOST_R_HAT).any():
+                return f"{self._reading.coordinate_names(apart)} (r_hat {np.nanmax(r_hat):.2f})"
+        apart = plain_r_hat(self._sites[chains]) > _MOST_SITE_R_HAT
+        return "the discrete variables" if apart.any() else ""
+
+    def modes(self) -> list[list[int]]:
+        """Group the chains that agree. There are no groups if some chain has not settled."""
+        chains, length = self._reading.draws.shape
+        groups: list[list[int]] = []
+        for chain in range(chains):
+            # Against one chain of a group, since many that agree would outvote one that does not.
+            group = next((g for g in groups if not self.dispute([g[0], chain])), None)
+            if group is not None:
+                group.append(chain)
+            elif len(groups) == _MOST_MODES or self.dispute([chain]):
+                return []
+            else:
+                groups.append([chain])
+        settled = all(len(g) * length >= FEWEST_DRAWS and not self.dispute(g) for g in groups)
+        return groups if settled and len(groups) > 1 else []
+
+
+def disagreement(about: str, modes: int, separately: bool) -> Finding:
+    """Return the finding for chains that disagree, in so many modes (zero if unsettled)."""
+    told = f"The chains disagree about {about}"
+    if not modes:
+        return unfit(
+            "the chains disagree",
+            f"{told}: they have not converged, or sit in different modes.",
+        )
+    message = (
+        f"{told}: they sit in different modes, such as mirror images of some labels. Only what is "
+        "the same in every mode is corrected. ParallelTempering can weigh modes."
+    )
+    return Finding(message=message, refuses=False, drops="pairs" if separately else "nothing")

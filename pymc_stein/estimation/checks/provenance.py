@@ -1,0 +1,158 @@
+"""Is this the model that made the trace? The evidence that the trace itself stores."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pymc import Model
+
+from pymc_stein.estimation.findings import Finding, unfit
+from pymc_stein.estimation.reading import Reading
+from pymc_stein.estimation.sample import Sample
+from pymc_stein.marginal.discrete.coverage import CUT_SHORT, cut_counts
+from pymc_stein.messages import listing
+from pymc_stein.model.log_density import Target
+from pymc_stein.model.recorded_data import changed_data
+from pymc_stein.model.statistic import Arrays, read_variables
+from pymc_stein.traces.chunks import Block, read
+from pymc_stein.traces.draws import Draws
+from pymc_stein.traces.stan import APPROXIMATE
+
+_COMPARED = 200
+_ANOTHER = "the model did not make the trace"
+
+
+def is_approximation(draws: Draws) -> bool:
+    """Tell whether a whole trace was made without running a sampler, as by ADVI."""
+    attrs = draws.posterior.attrs
+    if attrs.get("inference_library") == "stan":
+        return attrs.get("method") in APPROXIMATE
+    made_by_pymc = attrs.get("inference_library") == "pymc" and "observed_data" in draws.groups
+    return made_by_pymc and "sampling_time" not in attrs and not draws.groups.get("sample_stats")
+
+
+def stored_logp(draws: Draws) -> np.ndarray | None:
+    """Return the log density that the sampler recorded. It is blank unless NUTS moved last."""
+    for found in (draws.stat("lp"), draws.stat("logp")):
+        if found is not None and np.isfinite(found).any() and (found != found.flat[0]).any():
+            return found
+    return None
+
+
+def _matches(stored: np.ndarray, logp: np.ndarray, sample: Sample | None) -> bool:
+    """Compare log densities up to a constant, within what draws in single precision allow."""
+    room = 1e-6 + 3e-7 * np.abs(logp)
+    if sample is None:
+        room += 1e-3
+    elif sample.score is not None and sample.position is not None:
+        room += 3e-7 * (np.abs(sample.score) * (1 + np.abs(sample.position))).sum(axis=1)
+    elif sample.position is not None and sample.position.size:
+        room += 1e-4
+    for difference in (stored - logp, stored + logp):  # NumPyro stores the potential energy.
+        with np.errstate(invalid="ignore"):
+            off = np.abs(difference - np.nanmedian(difference)) > room + np.median(room)
+        if off.mean() < 0.02:
+            return True
+    return False
+
+
+def matches(reading: Reading, stored: np.ndarray | None) -> bool:
+    """Tell whether a log density for each draw is the model's."""
+    pilot = reading.pilot
+    if stored is None or pilot.logp is None or not np.isfinite(stored).any():
+        return False
+    return _matches(stored.ravel()[pilot.index], pilot.logp, pilot)
+
+
+def rules_out(draws: Draws, logp: np.ndarray) -> bool:
+    """Tell whether an unweighted trace stores a log density other than this one."""
+    stored = stored_logp(draws)
+    return (
+        stored is not None
+        and draws.log_weight is None
+        and not draws.summed
+        and not _matches(stored.ravel(), logp.ravel(), None)
+    )
+
+
+def check_data(draws: Draws, model: Model) -> Iterator[Finding]:
+    """Find data that has changed since the trace was made, unless ``reweight`` changed it."""
+    if "target_lp" not in draws.stats and (names := changed_data(draws, model)):
+        yield unfit(
+            _ANOTHER,
+            f"The model is not the one that made the trace: its data {listing(names)} "
+            "differs from the trace's. Undo pm.set_data, or use reweight.",
+        )
+
+
+def check_ranges(draws: Draws, model: Model) -> Iterator[Finding]:
+    """Find draws that a summed model may have made, with too short a range for a count."""
+    if draws.widenings and (names := cut_counts(draws, model)):
+        yield Finding(message=CUT_SHORT.format(listing(names)), refuses=False)
+
+
+def _stored_for(reading: Reading) -> np.ndarray | None:
+    """Return the stored log density, unless it may be of the same model summed differently."""
+    draws, stored, target = reading.draws, stored_logp(reading.draws), reading.target
+    if stored is None or target is None:
+        return stored
+    if draws.is_completed and not target.summed:
+        return None
+    if draws.summed == {rv.name for rv in target.summed} or matches(reading, stored):
+        return stored
+    lacking = draws.is_completed or any(rv.name not in draws.posterior for rv in target.summed)
+    if draws.summed or lacking:
+        return None
+    if not target.summed:
+        return stored
+    arrays: Arrays = {}
+    read_variables(target.model.free_RVs, draws, target.model, arrays)
+    count = min(draws.shape[1], _COMPARED)
+    joint, points = target.joint(read(arrays, Block(0, 0, count)))
+    whole = joint.possible(points).all() and _matches(
+        stored[0, :count], joint.density(points)[0], None
+    )
+    return None if whole else stored
+
+
+def law_of_model(reading: Reading) -> tuple[np.ndarray | None, np.ndarray | None, list[Finding]]:
+    """Find whether the model is the weighted draws' law, or their law before ``reweight``.
+
+    The log weights from before come first if it is that law, and second if nothing stored can tell.
+    """
+    draws, stored = reading.draws, _stored_for(reading)
+    earlier = draws.stat("base_log_weight")
+    if draws.log_weight is not None:
+        base = np.zeros(draws.shape) if earlier is None else earlier
+        with np.errstate(invalid="ignore"):
+            implied = None if stored is None else stored + draws.log_weight - base
+        if any(matches(reading, lp) for lp in (draws.stat("target_lp"), implied)):
+            return None, None, []
+        if matches(reading, stored):
+            return base, None, []
+    if reading.target is not None and stored is not None and not matches(reading, stored):
+        told = (
+            "The model is not the one that made the trace: its log density differs from the "
+            "stored one. A prior, a transform or some data has changed."
+        )
+        return None, None, [unfit(_ANOTHER, told)]
+    return None, earlier if draws.log_weight is not None else None, []
+
+
+def misread_parts(reading: Reading, target: Target) -> Iterator[int]:
+    """Yield the stored arrays of the statistic that are not what the model computes."""
+    sample = reading.pilot.rows(slice(0, min(len(reading.pilot), 32)))
+    assert sample.points is not None
+    for k, part in enumerate(reading.statistic.parts):
+        if part.expression is None or part.key is None or part.expression in target.model.free_RVs:
+            continue
+        if reading.conditionals:  # Their route was chosen by the same comparison.
+            continue
+        stored = sample.values[:, part.columns]
+        try:
+            computed = target.function(part.expression)(sample.points)
+        except (ValueError, IndexError):
+            yield k
+            continue
+        room = 1e-5 * np.abs(stored).max(axis=0, initial=0.0)
+        if computed.shape != stored.shape or (np.abs(computed - stored) > room).any():
+            yield k

@@ -1,0 +1,1 @@
+"""Means, variances, probabilities, quantiles and densities, with their controls."""

@@ -1,0 +1,1 @@
+"""Classical methods that nothing else in the package uses."""

@@ -1,0 +1,1 @@
+"""The whole law of a statistic: its transition matrix, tilting and flat runs."""

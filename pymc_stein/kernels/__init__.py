@@ -1,1 +1,0 @@
-"""The compiled moves, on NumPy and Numba alone."""

@@ -1,0 +1,1 @@
+"""What is marginalised, and the model that is left."""

@@ -1,0 +1,1 @@
+"""Blocks of discrete variables, summed out by variable elimination."""

@@ -1,0 +1,1 @@
+"""Gaussian coefficients behind indicators, integrated out by a Cholesky factor."""

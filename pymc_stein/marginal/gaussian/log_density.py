@@ -1,0 +1,108 @@
+"""A model as the estimators see it once its Gaussian coefficients are integrated out."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc import Model
+from pytensor.graph.basic import Variable
+
+from pymc_stein.factors.moves import MoveKinds
+from pymc_stein.graph.compiled import CompiledGraph
+from pymc_stein.graph.gradients import pull_back
+from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.rewriting import flatten
+from pymc_stein.marginal.gaussian.likelihood import marginals_at
+from pymc_stein.marginal.gaussian.state import Collapsed, collapsed_block
+from pymc_stein.model.log_density import Target
+from pymc_stein.model.memory import remembered_for
+from pymc_stein.model.site_density import SiteDensity, log_density_terms
+
+_CELLS = 2_000_000
+_SURE = 700.0
+"""Odds are cut off where a double's probability ends, since the tables must be finite."""
+
+
+def collapsed_variables(model: Model) -> list[Variable]:
+    """Return the coefficients that the estimators integrate out."""
+    block = collapsed_block(model)
+    return [model.values_to_rvs[var] for var in block.coefficients.point] if block else []
+
+
+class CollapsedTarget(Target):
+    """Its points lack the coefficients. The flips get each site's odds as one more variable."""
+
+    def __init__(self, model: Model, example: Mapping[str, np.ndarray]) -> None:
+        super().__init__(model, example, collapsed_variables(model))
+        block = collapsed_block(model)
+        assert block is not None
+        self.block, self._rest = block, log_density_terms(model, without=block.terms)
+        entries = flatten(block.tables)
+        self.terms = self._rest | {", ".join(sorted(block.terms)): entries.sum()}
+        self._weights = pt.tensor("weights", dtype="float64", shape=(self._entries,))
+        rest = pt.add(pt.constant(0.0, dtype="float64"), 0.0, *self._rest.values())
+        weights = {entries: self._weights, rest: pt.ones((), "float64")}
+        self._gradient = pull_back(weights, self.continuous) if self.continuous else None
+
+    @property
+    def _entries(self) -> int:
+        columns, rows = self.block.design.shape
+        return 8 * columns + 2 * rows
+
+    def _collapsed(self) -> Collapsed:
+        return self.remembered("block", lambda: Collapsed(self.block, self.layout, self._rest))
+
+    def slow_ops(self) -> list[str]:
+        """Return the ops of the density that run in Python."""
+        return self._collapsed().tables.slow_ops
+
+    def _score(self) -> CompiledGraph:
+        layout = Layout(self.layout.point | {self._weights: np.zeros(self._entries)})
+        return self.remembered("score", lambda: layout.compile(self._gradient or []))
+
+    def _run(self, points: np.ndarray, *wanted: bool) -> list[np.ndarray]:
+        """Return the log density, and those that are wanted of derivatives, odds and laws."""
+        shapes = [(self._entries,), (self.block.indicators.size,), (2, 2, self.block.site.size)]
+        found = [np.zeros((len(points) * want, *shape)) for want, shape in zip(wanted, shapes)]
+        with COMPILING:  # Threads share the kernel's state.
+            own, rows = self._collapsed(), np.require(points, np.float64, ["C", "W"])
+            return [marginals_at(own.state, own.tables.handle, rows, *found), *found]
+
+    def density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the log density at some points, and the score along ``continuous``."""
+        if not self.has_gradient:
+            return self._run(points, False, False, False)[0], None
+        logp, score = np.empty(len(points)), np.empty((len(points), self.positions.size))
+        for start in range(0, len(points), step := max(_CELLS // self._entries, 1)):
+            some = slice(start, start + step)
+            logp[some], weights, _, _ = self._run(points[some], True, False, False)
+            score[some] = self._score().map(np.hstack([points[some], weights]), score.shape[1])
+        return logp, score
+
+    def site_density(self, kinds: MoveKinds) -> SiteDensity:
+        """Return the log density for flips, in which the block is one table for each site."""
+
+        def build() -> SiteDensity:
+            indicators = self.block.indicators
+            odds = pt.tensor("odds", dtype="float64", shape=(indicators.size,))
+            terms = self._rest | {"": (odds * flatten(list(indicators.point))).sum()}
+            point = self.layout.point | {odds: np.zeros(indicators.size)}
+            return SiteDensity(self.model, self.discrete, point, window=3, kinds=kinds, terms=terms)
+
+        return self.remembered(("sites", kinds), build)
+
+    def for_flips(self, points: np.ndarray) -> np.ndarray:
+        """Return points as :meth:`site_density` reads them."""
+        return np.hstack([points, np.clip(self._run(points, False, True, False)[2], -_SURE, _SURE)])
+
+    def laws(self, points: np.ndarray) -> np.ndarray:
+        """Return each coefficient's mean and sd under both digits, as (point, 2, digit, column)."""
+        return self._run(points, False, True, True)[3]
+
+
+def collapsed_target_of(model: Model, example: Mapping[str, np.ndarray]) -> CollapsedTarget:
+    """Return a model's collapsed target, compiled only once. ``example`` is one draw, by name."""
+    target = remembered_for(model, "collapsed target", lambda: CollapsedTarget(model, example))
+    target.check_shapes(example)
+    return target

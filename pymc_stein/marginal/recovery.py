@@ -1,0 +1,104 @@
+"""Draw a model's summed variables, and compute their deterministics, for each draw of a trace."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_stein.marginal.discrete.block import Block
+from pymc_stein.marginal.discrete.planner import Planner
+from pymc_stein.messages import listing, progress
+from pymc_stein.model.log_density import join, natural_function
+from pymc_stein.model.recorded import labelled_draws
+from pymc_stein.model.statistic import Arrays, read_variables
+from pymc_stein.traces.chunks import blocks as blocks_of_draws
+from pymc_stein.traces.chunks import read
+from pymc_stein.traces.draws import Draws
+
+
+class Recovery:
+    """Draws the blocks that are needed, a run of draws at a time, and keeps what is wanted."""
+
+    def __init__(
+        self,
+        draws: Draws,
+        planner: Planner,
+        summed: Sequence[Block],
+        wanted: Collection[str] | None,
+    ) -> None:
+        self.draws, self.model = draws, planner.model
+        sites = {rv for block in summed for rv in block.rvs}
+        free = set(self.model.free_RVs)
+        parents = {var: planner.parents(var) & free for var in self.model.deterministics}
+        self.deterministics = [
+            var
+            for var, found in parents.items()
+            if (found & sites or not found)
+            and (found or var.name not in draws.posterior)
+            and (wanted is None or var.name in wanted)
+            and all(rv.name in draws.posterior for rv in found - sites)
+        ]
+        self.kept = [
+            rv for rv in planner.discrete if rv in sites and (wanted is None or rv.name in wanted)
+        ]
+        needed = set(self.kept).union(*(parents[var] for var in self.deterministics))
+        self.blocks = [block for block in summed if needed.intersection(block.rvs)]
+        inputs = {var.name for block in self.blocks for var in block.layout.point}
+        given = [rv for rv in self.model.free_RVs if rv.name in inputs or rv in needed - sites]
+        self.arrays: Arrays = {}
+        self._check_shapes(read_variables(given, draws, self.model, self.arrays), planner)
+        start = {rv.name: planner.point[var] for rv, var in planner.inputs.items()}
+        self.functions = {
+            var: natural_function(
+                self.model, [var], {rv.name: start[rv.name] for rv in parents[var]}
+            )
+            for var in self.deterministics
+        }
+        self.shapes = {rv: start[rv.name].shape for rv in self.kept}
+        self.shapes |= {var: function.shapes[0] for var, function in self.functions.items()}
+
+    def _check_shapes(self, example: dict[str, np.ndarray], planner: Planner) -> None:
+        for name, value in example.items():
+            shape = planner.point[planner.inputs[self.model[name]]].shape
+            if value.shape != shape:
+                raise ValueError(
+                    f"{name!r} has the shape {value.shape} in the trace and {shape} in the model."
+                )
+
+    def run(
+        self, rng: np.random.Generator, progressbar: bool, compact: bool = False
+    ) -> dict[str, xr.DataArray]:
+        """Return the variables, labelled. If ``compact``, the sites take as few bytes as do."""
+        if not self.shapes:
+            return {}
+        shape, dtypes = self.draws.shape, {var: var.dtype for var in self.shapes}
+        for block in self.blocks if compact else []:
+            sites = block.summation.sites
+            largest = (np.abs(sites.origin) + sites.size).max(initial=0)
+            dtypes |= dict.fromkeys(block.rvs, np.min_scalar_type(-int(largest)))
+        results = {var: np.empty((*shape, *own), dtypes[var]) for var, own in self.shapes.items()}
+        width = sum(block.summation.sites.count for block in self.blocks)
+        parts = blocks_of_draws(shape, width + sum(f.width for f in self.functions.values()))
+        for part in progress(parts, len(parts), "Drawing the summed variables", progressbar):
+            found = self._draw(read(self.arrays, part), part.stop - part.start, rng)
+            for var, result in results.items():
+                result[part.chain, part.start : part.stop] = found[var.name]
+        return {var.name: self._labelled(var, values) for var, values in results.items()}
+
+    def _draw(self, values: dict[str, np.ndarray], count: int, rng: Any) -> dict[str, np.ndarray]:
+        if names := [name for name, array in values.items() if not np.isfinite(array).all()]:
+            raise ValueError(f"Some draws of {listing(names)} are NaN or infinite.")
+        for block in self.blocks:
+            rows = join(block.layout, values, count)
+            # A trace that repeats one point, or a block that reads none, needs one evaluation.
+            points = self.draws.size if count < 2 or (rows != rows[0]).any() else 1
+            values |= block.draw(rows, rng, points)
+        for var, function in self.functions.items():
+            found = function(join(function.layout, values, count))
+            values[var.name] = found.reshape(count, *self.shapes[var])
+        return values
+
+    def _labelled(self, var: Variable, values: np.ndarray) -> xr.DataArray:
+        return labelled_draws(self.model, var.name, values, self.draws.posterior)

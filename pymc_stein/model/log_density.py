@@ -1,0 +1,317 @@
+"""A model as the estimators see it: draws to points, and points to a log density and its score."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc import Model
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_stein.factors.moves import MoveKinds
+from pymc_stein.factors.sites import Sites, is_discrete, prior_evaluator
+from pymc_stein.factors.supports import has_fixed_sum, has_fixed_total
+from pymc_stein.graph.batched import BatchedFunction
+from pymc_stein.graph.compiled import CompiledGraph
+from pymc_stein.graph.data import Current
+from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.gradients import without_gradients
+from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.rewriting import substitute
+from pymc_stein.graph.variables import observations, owners, require_tensors
+from pymc_stein.model.memory import remembered_for
+from pymc_stein.model.site_density import SiteDensity, log_density_terms
+
+_FEW_POINTS, _MOST_SEARCHES = 20, 200
+"""A search makes many calls of a few points, and each takes NumPy about ten milliseconds."""
+
+
+def gradient(scalar: Variable, variables: Sequence[Variable]) -> list[Variable] | None:
+    """Return a scalar's gradient, or None if some op has none."""
+    try:
+        with COMPILING, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return pt.grad(scalar, list(variables), disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError):
+        return None
+
+
+def with_observations(model: Model, outputs: Sequence[Variable]) -> list[Variable]:
+    """Replace each observed variable by its data."""
+    return substitute(outputs, observations(model))
+
+
+def free_shapes(model: Model) -> dict[str, tuple[int, ...]]:
+    """Return the free variables' shapes, without the wait for an initial point."""
+    require_tensors(model.free_RVs)
+    shapes = with_observations(model, [rv.shape for rv in model.free_RVs])
+    found = pytensor.function([], shapes, mode="FAST_COMPILE")()
+    return {rv.name: tuple(map(int, shape)) for rv, shape in zip(model.free_RVs, found)}
+
+
+def natural_function(
+    model: Model,
+    outputs: Sequence[Variable],
+    example: Mapping[str, np.ndarray],
+    replaced: Mapping[Variable, Variable] | None = None,
+) -> BatchedFunction:
+    """Return expressions as a function of the variables named, on their natural scale."""
+    inputs = {model[name]: model[name].type(name) for name in example}
+    layout = Layout({var: example[var.name] for var in inputs.values()})
+    outputs = substitute(with_observations(model, outputs), {**inputs, **(replaced or {})})
+    return BatchedFunction(layout, outputs)
+
+
+def join(layout: Layout, arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+    """Lay the draws of a layout's variables, given by name, out as rows."""
+    rows = np.empty((count, layout.size))
+    for var, part in layout.slices.items():
+        rows[:, part] = arrays[var.name].reshape(count, -1)
+    return rows
+
+
+def unconstrained(model: Model, rv: Variable) -> Variable:
+    """Return a random variable's value variable as an expression of the random variables."""
+    transform = model.rvs_to_transforms.get(rv)
+    return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+
+
+def target_of(model: Model, example: Mapping[str, np.ndarray]) -> "Target":
+    """Return a model's target, compiled only once. ``example`` is one draw, by name."""
+    target = remembered_for(model, "target", lambda: Target(model, example))
+    target.check_shapes(example)
+    return target
+
+
+class Target:
+    """The compiled functions of one model. A *point* is a row of all its value variables.
+
+    Attributes
+    ----------
+    rvs, summed : list of TensorVariable
+        The free variables that a point holds, and those that have been summed out.
+    continuous : list of TensorVariable
+        The value variables along which the density falls to zero, if it has no edge.
+    discrete : list of TensorVariable
+        The value variables whose elements can be flipped, or can transfer amounts.
+    expected_draws : float
+        At how many points the density is about to be wanted, which decides whether to compile it.
+    """
+
+    worth_compiling = 3e8
+    """NumPy gets through this many numbers in about the two seconds that compiling takes."""
+
+    def __init__(
+        self, model: Model, example: Mapping[str, np.ndarray], summed: Sequence[Variable] = ()
+    ) -> None:
+        self.model, self.summed = model, list(summed)
+        self.rvs = [rv for rv in model.free_RVs if rv not in self.summed]
+        self._shapes, variables = free_shapes(model), [model.rvs_to_values[rv] for rv in self.rvs]
+        self.check_shapes(example)
+        outputs = [unconstrained(model, rv) for rv in self.rvs]
+        self._forward = natural_function(model, outputs, example)
+        firsts = self._forward.arrays(self._forward.layout.example[None])
+        values = [np.where(np.isfinite(first[0]), first[0], 0.0) for first in firsts]
+        self.layout = Layout(dict(zip(variables, values)))
+        rvs = model.values_to_rvs
+        self.discrete = [var for var in variables if is_discrete(var) and self._can_move(var)]
+        self.continuous = [
+            var
+            for var in variables
+            if not is_discrete(var) and not _is_periodic(model.rvs_to_transforms.get(rvs[var]))
+        ]
+        self.positions = self.layout.positions(self.continuous)
+        self.expected_draws, self._searches = np.inf, 0
+        self._cache: dict[Any, Current] = {}
+
+    def _can_move(self, var: Variable) -> bool:
+        rv = self.model.values_to_rvs[var]
+        return not has_fixed_sum(rv) or (
+            has_fixed_total(rv, prior_evaluator(self.model, self.layout.point))
+            and self.layout.point[var].shape[-1] > 1
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_cache": {}}
+
+    def check_shapes(self, example: Mapping[str, np.ndarray]) -> None:
+        """Refuse a draw whose variables do not have the model's shapes."""
+        for name, value in example.items():
+            shape = self._shapes[name]
+            if np.shape(value) != shape:
+                raise ValueError(
+                    f"{name!r} has the shape {np.shape(value)} in the trace and {shape} in the "
+                    "model. Pass whole variables, with the model and the data that made them."
+                )
+
+    def remembered(self, key: Any, build: Callable[[], Any]) -> Any:
+        """Build something once for this model, and again after pickling.
+
+        It follows the data of any expressions in ``key``, which the model itself may not read.
+        """
+        with COMPILING:
+            if key not in self._cache:
+                self._cache[key] = Current(_expressions_in(key))
+            return self._cache[key].get(build)
+
+    @cached_property
+    def terms(self) -> dict[str, Variable]:
+        """The log density on the unconstrained scale, by variable."""
+        return log_density_terms(self.model)
+
+    @cached_property
+    def logp(self) -> Variable:
+        """The whole log density."""
+        return pt.add(pt.constant(0.0, dtype="float64"), *self.terms.values())
+
+    @cached_property
+    def _gradient(self) -> list[Variable] | None:
+        # Only the compiler may rewrite this: without shapes, canonicalising it can take for ever.
+        return gradient(self.logp, self.continuous) if self.continuous else None
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether there is a continuous variable, and every op on the way has a gradient."""
+        return self._gradient is not None
+
+    def compiled(self) -> CompiledGraph:
+        """Return the log density, followed by its gradient if there is one."""
+        outputs = [self.logp, *(self._gradient or [])]
+        return self.remembered("density", lambda: self.layout.compile(outputs))
+
+    def slow_ops(self) -> list[str]:
+        """Return the ops of the density that run in Python."""
+        return self.compiled().slow_ops if "density" in self._cache else []
+
+    def _batched(self) -> BatchedFunction:
+        def build() -> BatchedFunction:
+            outputs = [self.logp, *(self._gradient or [])]
+            return BatchedFunction(self.layout, list(map(without_gradients, outputs)))
+
+        return self.remembered("batched", build)
+
+    def interpreted(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return what :meth:`density` does, by NumPy."""
+        result = self._batched()(points)
+        return result[:, 0], result[:, 1:] if self.has_gradient else None
+
+    def _is_light(self, count: int) -> bool:
+        """Tell whether NumPy is done before a compiler would be, given so many points now."""
+        self._searches += count < _FEW_POINTS
+        if not self.has_gradient or self.expected_draws == np.inf:
+            return False
+        if count < _FEW_POINTS and (self._searches > _MOST_SEARCHES or "density" in self._cache):
+            return False
+        return self._batched().cost * self.expected_draws < self.worth_compiling
+
+    def joint(self, values: Mapping[str, np.ndarray]) -> tuple["Target", np.ndarray]:
+        """Return the whole model's target, and its points for some draws of every variable."""
+        target = target_of(self.model, {name: array[0] for name, array in values.items()})
+        target.expected_draws = _MOST_SEARCHES
+        return target, target.points(values, len(next(iter(values.values()))))
+
+    def density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the log density at some points, and the score along ``continuous``."""
+        if self._is_light(len(points)):
+            logp, score = self.interpreted(points)
+            # The compiler's rewrites can mend a gradient that is NaN as it is written.
+            if score is not None and np.isfinite(score[np.isfinite(logp)]).all():
+                return logp, score
+        if not self.has_gradient:
+            return self.compiled().map(points, 1)[:, 0], None
+        result = self.compiled().map(points, 1 + self.positions.size)
+        return result[:, 0], result[:, 1:]
+
+    def points(self, arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        """Return the points for some draws of the free variables, given by name."""
+        for rv in filter(is_discrete, self.rvs):
+            values = arrays[rv.name]
+            if values.dtype.kind == "f" and (values != np.rint(values))[~np.isnan(values)].any():
+                raise ValueError(f"{rv.name!r} is discrete, but its draws are not whole numbers.")
+        rows = join(self._forward.layout, arrays, count)
+        points = self._forward(rows)
+        points[np.isnan(rows).any(axis=1)] = np.nan
+        return points
+
+    def possible(self, points: np.ndarray) -> np.ndarray:
+        """Tell which points are finite, with each discrete value among those it can have.
+
+        Compiled code does not check its indices, so no other point may reach it.
+        """
+        result = np.isfinite(points).all(axis=1)
+        if self.discrete:
+            sites = self.sites
+            digits = points[:, self.layout.positions(self.discrete)] - sites.lower
+            with np.errstate(invalid="ignore"):
+                result &= ~((digits < 0) | (digits > sites.span)).any(axis=1)
+        return result
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The elements of the discrete variables."""
+        return Sites(self.model, self.discrete, self.layout.point, 3)
+
+    def site_density(self, kinds: MoveKinds) -> SiteDensity:
+        """Return the log density for some kinds of move."""
+        return self.remembered(
+            ("sites", kinds),
+            lambda: SiteDensity(
+                self.model,
+                self.discrete,
+                self.layout.point,
+                window=3,
+                kinds=kinds,
+                terms=self.terms,
+            ),
+        )
+
+    def for_flips(self, points: np.ndarray) -> np.ndarray:
+        """Return points as :meth:`site_density` reads them."""
+        return points
+
+    def on_points(self, expression: Variable) -> tuple[Variable, list[Variable]]:
+        """Write an expression in the value variables, and return those that it depends on too."""
+
+        def build() -> tuple[Variable, list[Variable]]:
+            [result] = self.model.replace_rvs_by_values([expression])
+            found = set(ancestors([result]))
+            return result, [var for var in self.layout.point if var in found]
+
+        return self.remembered(("expression", expression), build)
+
+    def can_compute(self, expression: Variable) -> bool:
+        """Tell whether a point holds all that an expression reads."""
+        summed = {self.model.rvs_to_values[rv] for rv in self.summed}
+        return not summed or summed.isdisjoint(ancestors([self.on_points(expression)[0]]))
+
+    def function(self, expression: Variable) -> BatchedFunction:
+        """Return an expression of the random variables as a function of points."""
+        return self.remembered(
+            ("function", expression),
+            lambda: BatchedFunction(self.layout, [self.on_points(expression)[0]]),
+        )
+
+
+def _expressions_in(key: Any) -> list[Variable]:
+    if isinstance(key, tuple):
+        return [var for part in key for var in _expressions_in(part)]
+    return [key] if isinstance(key, Variable) else []
+
+
+def _is_periodic(transform: Any) -> bool:
+    return type(transform).__name__ == "CircularTransform"
+
+
+def model_data(model: Model) -> dict[str, np.ndarray]:
+    """Return the observations, and the named data that the log density reads, as they are now."""
+    evaluator = Evaluator({})
+    seen = {rv.name: data for rv, data in observations(model).items()}
+    read = set(ancestors([*owners(model), *seen.values()]))
+    named = {var.name: var for var in model.data_vars if var in read} | seen
+    return {name: evaluator.value(var) for name, var in named.items() if evaluator.is_fixed(var)}

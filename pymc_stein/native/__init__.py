@@ -1,0 +1,1 @@
+"""What Numba needs: its cache, calls by address, and random streams."""

@@ -1,1 +1,0 @@
-"""The exchangeable pairs, evaluated on blocks of draws."""

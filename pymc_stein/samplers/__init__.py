@@ -1,1 +1,0 @@
-"""Calls that make a new model or a new trace, from the steps and the estimators."""

@@ -1,0 +1,1 @@
+"""Calls that make a trace or a model: ``sample``, ``explain``, ``marginalize``, ``recover``."""

@@ -1,0 +1,59 @@
+"""Turn the draws of a summed model into the trace that ``pm.sample`` would give for the whole."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+from pymc.util import get_random_generator
+
+from pymc_stein.marginal.discrete.block import Block
+from pymc_stein.marginal.discrete.planner import Planner
+from pymc_stein.messages import TALKATIVE
+from pymc_stein.model.initial_values import without_initial_values
+from pymc_stein.model.recorded import relabelled
+from pymc_stein.sampling.interrupts import stored_groups
+from pymc_stein.sampling.keywords import Options
+from pymc_stein.sampling.recover import add_summed
+from pymc_stein.traces.containers import groups_of, rebuild
+
+_DENSITIES = {"log_likelihood": "compute_log_likelihood", "log_prior": "compute_log_prior"}
+
+
+def completed(trace: Any, planner: Planner, blocks: Sequence[Block], options: Options) -> Any:
+    """Add the summed variables to a trace, and honour the keywords that wait for them."""
+    model, groups = planner.model, stored_groups(trace)
+    wanted = options.get("var_names")
+    extras = options.get("idata_kwargs", {})
+    densities = {key: extras[key] for key in _DENSITIES if extras.get(key)}
+    only_warmup = "posterior" not in groups
+    if only_warmup:  # It stands in for the posterior.
+        groups["posterior"] = groups.pop("warmup_posterior")
+        densities = {}
+    elif options.get("compute_convergence_checks", True) and not options.get("quiet"):
+        _log_convergence(trace, planner, blocks)
+    start = time.perf_counter()
+    rng = get_random_generator(options.get("random_seed"))  # The chains use its children.
+    add_summed(groups, planner, blocks, None if densities else wanted, rng, TALKATIVE.get())
+    attrs = groups["posterior"].attrs
+    attrs["sampling_time"] = attrs.get("sampling_time", 0.0) + time.perf_counter() - start
+    for key, names in densities.items():
+        asked = {"var_names": None if names is True else names, "progressbar": False}
+        compute = getattr(pm.stats, _DENSITIES[key])
+        whole = rebuild(trace, groups)
+        groups = groups_of(compute(whole, model=without_initial_values(model), **asked))
+    if only_warmup:
+        groups["warmup_posterior"] = groups.pop("posterior")
+    if wanted is not None:
+        for name in {"posterior", "warmup_posterior"} & set(groups):
+            groups[name] = groups[name][[key for key in groups[name] if key in wanted]]
+    if extras.get("coords") or extras.get("dims"):
+        groups = relabelled(groups, model, extras.get("coords") or {}, extras.get("dims") or {})
+    return rebuild(trace, groups)
+
+
+def _log_convergence(trace: Any, planner: Planner, blocks: Sequence[Block]) -> None:
+    """Run PyMC's checks on the variables that were sampled. The summed ones are drawn exactly."""
+    if len(planner.model.free_RVs) > sum(len(block.rvs) for block in blocks):
+        checks = pm.stats.convergence
+        checks.log_warnings(checks.run_convergence_checks(trace, planner.model))

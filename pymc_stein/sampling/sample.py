@@ -1,0 +1,198 @@
+"""One call that samples any model as fast as we know how."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc import Model
+
+from pymc_stein.estimation.context import require_model
+from pymc_stein.factors.sites import is_discrete
+from pymc_stein.marginal.discrete.coverage import widenings_for
+from pymc_stein.marginal.discrete.planner import Planner, planner_of
+from pymc_stein.marginal.marginal_model import summed_model
+from pymc_stein.messages import TALKATIVE, listing, positive_integer, tell, warn
+from pymc_stein.model.initial_values import without_initial_values
+from pymc_stein.model.memory import remembered_for
+from pymc_stein.sampling.completed import completed
+from pymc_stein.sampling.interrupts import equal_lengths, is_whole, stored_groups
+from pymc_stein.sampling.keywords import (
+    Options,
+    Place,
+    chains_and_cores,
+    placed,
+    read_keywords,
+    without,
+)
+from pymc_stein.sampling.marginalize import require_possible
+from pymc_stein.sampling.nuts import sample_continuous
+from pymc_stein.sampling.starts import with_starts
+from pymc_stein.sampling.strategy import Strategy, choose_strategy
+from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild
+from pymc_stein.traces.draws import Draws
+
+
+def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> Any:
+    """Sample a model, with each discrete variable treated in the fastest exact way that we know.
+
+    Labels, hidden states and counts are summed out where that pays. Indicators of a regression
+    move with their coefficients, or with those integrated out. Others are flipped.
+
+    What is left goes to ``pm.sample``, and to nutpie if that is installed and all of it is
+    continuous. The summed variables are then drawn exactly. :func:`explain` tells the plan.
+
+    Parameters
+    ----------
+    draws : int
+        The draws in each chain.
+    model : Model, optional
+        By default, the model in context. It is not changed.
+    **kwargs
+        As for ``pm.sample``. Summed variables need no ``initvals``, and take no memory if
+        ``var_names`` leaves them out. Flipped variables that have no initial value start apart.
+        With ``step``, ``trace``, ``callback`` or ``return_inferencedata=False`` nothing is summed,
+        and discrete variables that have no step of yours are flipped.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        A trace of the whole model. After Ctrl-C it holds the draws made so far, in chains of one
+        length. Ctrl-C while the summed variables are drawn leaves them to :func:`recover`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pymc as pm
+    >>> import pymc_stein as ps
+    >>> y = np.random.default_rng(0).normal(np.repeat([-2.0, 2.0], 200))
+    >>> with pm.Model():
+    ...     mu = pm.Normal("mu", [-2.0, 2.0], 1.0)
+    ...     z = pm.Bernoulli("z", 0.5, shape=400)
+    ...     _ = pm.Normal("y", mu[z], 1.0, observed=y)
+    ...     idata = ps.sample(chains=2, random_seed=1, progressbar=False)
+    >>> idata.posterior["mu"].mean(("chain", "draw")).values.round(), idata.posterior["z"].shape
+    (array([-2.,  2.]), (2, 1000, 400))
+    """
+    model = require_model(model, "sample")
+    TALKATIVE.set(bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet"))
+    if not any(map(is_discrete, model.free_RVs)):
+        return equal_lengths(pm.sample(draws, model=model, **kwargs))
+    options = read_keywords(model, draws, kwargs)
+    planner = planner_of(model, 0)
+    while True:
+        strategy = _strategy(planner, options)
+        started = with_starts(planner, strategy, options)
+        if not strategy.blocks:
+            return _by_steps(draws, model, strategy, started)
+        trace = _sample_summed(draws, planner, strategy, started)
+        try:
+            widenings = _widenings(trace, draws, planner, strategy, options)
+            if widenings == planner.widenings:
+                return completed(trace, planner, strategy.blocks, options)
+        except KeyboardInterrupt:
+            if isinstance(trace, dict):  # Nothing was sampled, so there is nothing to save.
+                raise
+            names = listing(rv.name for block in strategy.blocks for rv in block.rvs)
+            warn(
+                f"sample was stopped before it had drawn {names}, so the trace holds only the "
+                "other variables. pymc_stein.recover completes it."
+            )
+            return trace
+        # Some count's range was too short. These draws stop at it, so the next may go further.
+        tell("Sampling again, with a wider range for the summed counts.")
+        planner = planner_of(model, widenings)
+
+
+def _given_steps(options: Options) -> list:
+    step = options.get("step", [])
+    return list(step) if isinstance(step, list | tuple) else [step]
+
+
+def _strategy(planner: Planner, options: Options) -> Strategy:
+    """Choose a strategy that the keywords allow."""
+    model = planner.model
+    need_whole = placed(options, Place.WHOLE_MODEL)
+    taken = [model.values_to_rvs.get(var) for step in _given_steps(options) for var in step.vars]
+    sampler = options.get("nuts_sampler", "pymc")
+    only_nuts = sampler != "pymc"  # The others take no steps.
+    strategy = choose_strategy(planner, not need_whole, tuple(taken), only_nuts)
+    summed = {rv for block in strategy.blocks for rv in block.rvs}
+    if only_nuts and (left := [rv.name for rv in planner.discrete if rv not in summed]):
+        why = f"with {listing(need_whole)} nothing is summed" if need_whole else "see explain"
+        raise ValueError(
+            f"nuts_sampler={sampler!r} cannot sample {listing(left)}, which is discrete and is not "
+            f"summed out ({why}). Leave nuts_sampler out."
+        )
+    if strategy.stuck:
+        warn(
+            f"No step keeps the sum of {listing(rv.name for rv in strategy.stuck)}, so its draws "
+            "may never move. Write it as a Multinomial with a fixed total."
+        )
+    return strategy
+
+
+def _widenings(
+    trace: Any, draws: int, planner: Planner, strategy: Strategy, options: Options
+) -> int:
+    """Return how often the counts' ranges must double. A run that was stopped is not repeated."""
+    groups = stored_groups(trace)
+    if "posterior" not in groups:
+        return planner.widenings
+    widenings = widenings_for(Draws(groups), planner.model, planner.widenings)
+    if widenings == planner.widenings or is_whole(groups, chains_and_cores(options)[0], draws):
+        return widenings
+    warn(
+        f"At some draws, {listing(rv.name for block in strategy.blocks for rv in block.tails)} has "
+        "mass beyond the range that was summed, so all the draws are biased. Let sample run to "
+        "its end, and it will widen the range."
+    )
+    return planner.widenings
+
+
+def _by_steps(draws: int, model: Model, strategy: Strategy, options: Options) -> Any:
+    """Sample by our steps. A run with no NUTS still records that nothing diverged."""
+    options = dict(options)
+    given = _given_steps(options)
+    options["step"] = strategy.steps(model, options, given) or None
+    if "idata_kwargs" in options:
+        options["idata_kwargs"] = {"model": without_initial_values(model)} | options["idata_kwargs"]
+    trace = pm.sample(draws, model=model, **options)
+    if given or "trace" in options or not options.get("return_inferencedata", True):
+        return trace
+    groups = stored_groups(trace)
+    if "sample_stats" not in groups or "diverging" in (stats := groups["sample_stats"]):
+        return trace
+    none = np.zeros((stats.sizes["chain"], stats.sizes["draw"]), dtype=bool)
+    return rebuild(trace, groups | {"sample_stats": stats.assign(diverging=(SAMPLE_DIMS, none))})
+
+
+def _sample_summed(draws: int, planner: Planner, strategy: Strategy, options: Options) -> Any:
+    """Sample what the sums leave."""
+    starts = options.get("initvals")
+    require_possible(planner, strategy.blocks, starts if isinstance(starts, list) else [starts])
+
+    def remember(key: Any, build: Callable[[], Any]) -> Any:
+        return remembered_for(planner.model, (key, *strategy.blocks), build)
+
+    summed = remember("summed", lambda: summed_model(planner, strategy.blocks, "built in"))
+    wanted = options.get("var_names")
+    options = without(options, Place.COMPLETION) | {"compute_convergence_checks": False}
+    if wanted is not None:
+        stored = [var.name for var in summed.deterministics if var.name in wanted]
+        options["var_names"] = [rv.name for rv in summed.free_RVs] + stored
+    if not summed.free_RVs:
+        return _no_variables(draws, options)
+    if summed.discrete_value_vars:
+        return _by_steps(draws, summed, strategy, options)
+    return sample_continuous(draws, summed, options, remember)
+
+
+def _no_variables(draws: int, options: Options) -> Any:
+    """Return the groups of a trace that has its chains and its draws, and no variable yet."""
+    shape = {"chain": chains_and_cores(options)[0], "draw": positive_integer("draws", draws)}
+    labels = xr.Dataset(coords={dim: np.arange(size) for dim, size in shape.items()})
+    stats = labels.assign(diverging=(tuple(shape), np.zeros(tuple(shape.values()), dtype=bool)))
+    posterior = labels.assign_attrs(inference_library="pymc_stein", tuning_steps=0)
+    return {"posterior": posterior, "sample_stats": stats}

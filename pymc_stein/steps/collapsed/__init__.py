@@ -1,0 +1,1 @@
+"""Flips of indicators whose Gaussian coefficients are integrated out."""

@@ -1,0 +1,1 @@
+"""Gibbs and Metropolis updates of single sites, or of two."""

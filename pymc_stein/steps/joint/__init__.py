@@ -1,0 +1,1 @@
+"""Flips of indicators together with their coefficients."""

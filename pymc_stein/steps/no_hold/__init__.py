@@ -1,0 +1,1 @@
+"""Metropolis that jumps straight to its next change."""
