@@ -49,7 +49,8 @@ def main() -> None:
     print(
         "\nps.sample(), then ps.summary(). The first run compiles for a minute or so.", flush=True
     )
-    start, quiet = time.perf_counter(), {"model": model, "progressbar": False}
+    start = time.perf_counter()
+    quiet = {"model": model, "progressbar": False}
     trace = ps.sample(chains=4, cores=1, random_seed=1, compute_convergence_checks=False, **quiet)
     table = ps.summary(trace, names, **quiet)  # type: ignore[arg-type]
     print(table[["mean", "mcse_mean", "eti_lb", "eti_ub", "gain_mean"]])

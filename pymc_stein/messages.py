@@ -37,9 +37,11 @@ class SteinWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a :class:`SteinWarning` that points at the first frame outside the package."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, SteinWarning, stacklevel=level)
 
 
@@ -79,7 +81,9 @@ def positive_integer(name: str, value: Any) -> int:
 
 def progress(items: Iterable[T], total: int, description: str, show: bool) -> Iterator[T]:
     """Yield the items, under a progress bar once the work has proved to be long."""
-    iterator, start, done = iter(items), 0.0, 0
+    iterator = iter(items)
+    start = 0.0
+    done = 0
     for item in iterator:
         yield item
         start, done = start or time.monotonic(), done + 1  # The first item may wait for a compiler.

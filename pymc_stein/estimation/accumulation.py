@@ -12,7 +12,7 @@ from pymc_stein.estimation.estimates import Estimates
 from pymc_stein.estimation.reading import Folds
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.numerics.diagnostics import RARE
-from pymc_stein.numerics.standard_errors import Tally
+from pymc_stein.numerics.standard_errors import BatchSums
 
 _KEPT_SUMS = 6_000_000
 _UNREACHED = 2.0
@@ -58,7 +58,7 @@ def _by_batch(weights: np.ndarray, batch: np.ndarray) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((weights[kept], kept, starts), (len(starts) - 1, len(batch)))
 
 
-def tally(
+def accumulate(
     problem: Problem,
     series: Series,
     shape: tuple[int, ...],
@@ -70,12 +70,14 @@ def tally(
 
     A corrected mean's error is always cautious, and a plain one's where asked or weighted.
     """
-    (chains, length), count = problem.draws.shape, int(np.prod(shape))
+    (chains, length) = problem.draws.shape
+    count = int(np.prod(shape))
     method = "independent" if problem.draws.is_nested else method
     batch = 1 if method == "independent" else -(-problem.draws.size * count // _KEPT_SUMS)
     batch = max(min(batch, length // 16), 1)
     weights = np.zeros((chains, -(-length // batch)))
-    plain, controls = np.zeros((*weights.shape, count)), None
+    plain = np.zeros((*weights.shape, count))
+    controls = None
     moments = np.zeros((2, count))
     summer = _Summer(series, problem.folds, length, batch)
     for chain, found, more in problem.map(summer, cost * count):
@@ -88,14 +90,15 @@ def tally(
     shrinkage = problem.draws.shrinkage
     # A batch's mean is less extreme than its draws are.
     missing = problem.missing * np.sqrt(batch)
-    naive = Tally(plain, weights, shrinkage, missing)
+    naive = BatchSums(plain, weights, shrinkage, missing)
     result = Estimates(naive.mean, error := naive.error(method), naive.mean, error)
     if np.any(cautious := cautious | (problem.overlap is not None and not problem.exact)):
         chosen = np.broadcast_to(cautious, shape).ravel()
         error[chosen] = replace(naive, sums=plain[..., chosen]).error(method, cautious=True)
     if controls is not None:
         corrected = replace(naive, sums=np.subtract(plain, controls, out=controls))
-        result.estimate, result.mcse = corrected.mean, corrected.error(method, cautious=True)
+        result.estimate = corrected.mean
+        result.mcse = corrected.error(method, cautious=True)
         # Even an exact fit is limited: PyTensor keeps some of a model's constants as float32.
         least = 5e-8 * error * np.sqrt(problem.draws.size) + 1e-13 * np.abs(result.estimate)
         result.mcse = np.maximum(result.mcse, np.minimum(least, error))
@@ -113,7 +116,7 @@ def tally(
 def widen_rare(
     problem: Problem, found: Estimates, counts: np.ndarray, step: Any, fixed: Any = None
 ) -> Estimates:
-    """Widen the errors for series that hardly ever move, given how often they do in the pilot.
+    """Widen the errors for series that hardly ever move, given their moves in the training set.
 
     A series that has never moved, though it could move by ``step``, gets the error that makes
     its 95% interval reach the bound for an unseen event. A few moves earn the plain mean no less.

@@ -42,13 +42,15 @@ def _across_modes(
     for mode in problem.modes:
         problem.note(mode.findings)
     shares = np.array([mode.draws.size for mode in problem.modes]) / problem.draws.size
-    result, apart = {}, np.zeros(problem.statistic.size, dtype=bool)
+    result = {}
+    apart = np.zeros(problem.statistic.size, dtype=bool)
     for quantity, whole in plain.items():
         estimate, mcse, naive = (
             np.stack([getattr(own[quantity], name) for own in each], axis=-1)
             for name in ("estimate", "mcse", "naive")
         )
-        mean, error = estimate @ shares, np.sqrt(mcse**2 @ shares**2)
+        mean = estimate @ shares
+        error = np.sqrt(mcse**2 @ shares**2)
         gap = np.abs(estimate - mean[..., None])
         with np.errstate(invalid="ignore"):
             far = gap > _SAME * np.hypot(mcse, error[..., None]) + 1e-12 * np.abs(estimate)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimation.controls.hyperparameters import Hubs, find_hubs
+from pymc_stein.estimation.controls.hyperparameters import Hyperparameters, find_hyperparameters
 from pymc_stein.estimation.controls.unseen import Unseen
 from pymc_stein.estimation.findings import Finding, Verdict, decide
 from pymc_stein.estimation.reading import Reading
@@ -58,12 +58,14 @@ class Problem(Reading):
         self.findings: list[Finding] = []
         self.unseen: Unseen | None = None
         self.modes: list[Problem] = []
-        self.drift_columns, self.exact, self.is_mode = np.zeros(0, dtype=int), False, is_mode
+        self.drift_columns = np.zeros(0, dtype=int)
+        self.exact = False
+        self.is_mode = is_mode
 
     def of_chains(self, chains: Sequence[int]) -> Self:
         """Return the problem of one mode, with nothing found yet."""
         result = super().of_chains(chains)
-        vars(result).pop("hubs", None)
+        vars(result).pop("hyper", None)
         result._start(is_mode=True)
         return result
 
@@ -73,9 +75,9 @@ class Problem(Reading):
         self.unseen = None
 
     @cached_property
-    def hubs(self) -> Hubs | None:
+    def hyper(self) -> Hyperparameters | None:
         """The coordinates on which many others lean, if the score can be used."""
-        return find_hubs(self)
+        return find_hyperparameters(self)
 
     def note(self, findings: Iterable[Finding]) -> None:
         """Keep some findings."""

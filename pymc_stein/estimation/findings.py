@@ -56,7 +56,8 @@ class Verdict:
 
 def decide(findings: Sequence[Finding], size: int, quantity: str | None = None) -> Verdict:
     """Weigh all findings. Their order matters only for which of a row's reasons is shown."""
-    allowed, reasons = np.ones(size, dtype=bool), np.full(size, _NO_GAIN, dtype=object)
+    allowed = np.ones(size, dtype=bool)
+    reasons = np.full(size, _NO_GAIN, dtype=object)
     relevant = [item for item in findings if item.reason and item.quantity in (None, quantity)]
     # A refusal comes before a mere explanation, and an earlier finding before a later one.
     for item in reversed(sorted(relevant, key=lambda item: not item.refuses)):

@@ -20,7 +20,7 @@ from pymc_stein.estimation.routes import AS_DRAWN, Route, route_of, sums
 from pymc_stein.estimation.sources import ModelSource, source_for
 from pymc_stein.factors.moves import read_moves
 from pymc_stein.marginal.completion import with_sites
-from pymc_stein.marginal.log_density import SummedTarget
+from pymc_stein.marginal.log_density import MarginalDensity
 from pymc_stein.model.site_density import warn_of_slow_ops
 from pymc_stein.model.stored_gradients import has_stored_gradients
 from pymc_stein.numerics.diagnostics import RARE, normalised
@@ -41,7 +41,7 @@ def attach_pairs(
     routes: Collection[Route] = AS_DRAWN,
     or_plain: bool = False,
 ) -> None:
-    """Read the pilot with all the pairs that hold.
+    """Read the training set with all the pairs that hold.
 
     An estimator ``for_levels`` follows the statistic's elements jointly, and uses no gradient. The
     model is reduced if all arrays take one of the ``routes``, and no ``moves`` are asked for.
@@ -51,7 +51,9 @@ def attach_pairs(
     form = _take(problem, routes) if reduced and routes else "whole"
     if moves is not None:
         read_moves(moves)
-    reader, draws, model = problem.reader, problem.draws, problem.model
+    reader = problem.reader
+    draws = problem.draws
+    model = problem.model
     given = any(item is not None for item in (score, logp, grad))
     if model is not None and not given:
         problem.note(provenance.check_data(draws, model))
@@ -129,7 +131,7 @@ def _examine(problem: Problem, moves: str | Sequence[str] | None, for_levels: bo
     if not problem.has_pairs:
         problem.drop_pairs()
     elif "score" in problem.verdict().dropped:
-        problem.pilot.score = None
+        problem.training.score = None
     if problem.has_pairs and not for_levels:
         problem.note(check_reach(problem))
 
@@ -154,7 +156,7 @@ def _stages(
     mixing = not (for_levels and problem.draws.is_flat)
     if problem.unseen is not None and mixing and not problem.is_mode:
         yield check_unvisited(problem, problem.unseen)
-    if isinstance(problem.target, SummedTarget) and not problem.is_mode:
+    if isinstance(problem.target, MarginalDensity) and not problem.is_mode:
         yield check_summed(problem, problem.target)
     if mixing and not problem.is_mode:
         yield _split_modes(problem, moves, for_levels)
@@ -167,22 +169,25 @@ def _stages(
 
 
 def _add_pairs(problem: Problem, moves: str | Sequence[str] | None, for_levels: bool) -> None:
-    reader, pilot, target = problem.reader, problem.pilot, problem.target
-    if target is not None and pilot.points is not None:
+    reader = problem.reader
+    training = problem.training
+    target = problem.target
+    if target is not None and training.points is not None:
         warn_of_slow_ops(target.slow_ops())
         for k in list(provenance.misread_parts(problem, target)):
             problem.statistic.parts[k].expression = None
         if target.discrete:
-            steps = count_steps(target, pilot.points) if for_levels else None
+            steps = count_steps(target, training.points) if for_levels else None
             reader.flip = FlipPair(target, problem.statistic, moves, for_levels, steps)
-    source, position = reader.source, np.empty((0, 0)) if pilot.position is None else pilot.position
-    if source and source.has_logp and pilot.score is None and 0 < position.shape[1] <= MOST_AXES:
+    source = reader.source
+    position = np.empty((0, 0)) if training.position is None else training.position
+    if source and source.has_logp and training.score is None and 0 < position.shape[1] <= MOST_AXES:
         reader.jump = JumpPair(source.logp, source.positions, principal_steps(position))
-    reader.add_moves(pilot)
-    if reader.flip is not None and pilot.points is not None:
+    reader.add_moves(training)
+    if reader.flip is not None and training.points is not None:
         # The drifts of sites that have hardly changed have not shown their mean.
-        problem.drift_columns = np.flatnonzero(reader.flip.changes(pilot.points) >= 2 * RARE)
-        problem.unseen = Unseen(reader.flip, pilot)
+        problem.drift_columns = np.flatnonzero(reader.flip.changes(training.points) >= 2 * RARE)
+        problem.unseen = Unseen(reader.flip, training)
 
 
 def _split_modes(
@@ -202,10 +207,10 @@ def _split_modes(
 
 def _choose_law(problem: Problem, columns: np.ndarray, earlier: np.ndarray) -> list[Finding]:
     """Let the controls' means tell whether the model is the law from before ``reweight``."""
-    pilot = problem.pilot
-    if not controls.vanish(problem, columns, normalised(earlier).ravel()[pilot.index]):
+    training = problem.training
+    if not controls.vanish(problem, columns, normalised(earlier).ravel()[training.index]):
         return []
-    if controls.vanish(problem, columns, pilot.control_weights):
+    if controls.vanish(problem, columns, training.control_weights):
         return [unfit("the model could be the weighted law or the unweighted one")]
     problem.weigh_controls(earlier)
     return []

@@ -12,7 +12,7 @@ from pymc_stein.estimation.sources import GivenSource, ModelSource
 from pymc_stein.marginal.discrete.conditional import Conditional
 from pymc_stein.marginal.gaussian.conditional import TwoNormals
 from pymc_stein.model.statistic import Statistic
-from pymc_stein.traces.chunks import Block
+from pymc_stein.traces.chunks import Chunk
 
 
 @dataclass
@@ -30,9 +30,9 @@ class Reader:
     conditionals: Sequence[Conditional | TwoNormals] = ()
     """One for each array of the statistic, if the summed or the collapsed pair serves it."""
 
-    def __call__(self, block: Block, arrays: Mapping[str, np.ndarray]) -> Sample:
+    def __call__(self, chunk: Chunk, arrays: Mapping[str, np.ndarray]) -> Sample:
         """Evaluate one block."""
-        index = block.chain * self.length + np.arange(block.start, block.stop, block.stride)
+        index = chunk.chain * self.length + np.arange(chunk.start, chunk.stop, chunk.stride)
         weights = arrays.get("the weights", np.ones(index.size))
         values = self.statistic.values(arrays, index.size)
         sample = Sample(index, values, weights, arrays.get("the model's weights", weights))

@@ -1,4 +1,4 @@
-"""A statistic on a trace: a pilot of its draws to make choices on, and sums over all of them."""
+"""A statistic on a trace: some draws to make choices on, and sums over all of them."""
 
 import copy
 import itertools
@@ -16,18 +16,18 @@ from pymc_stein.estimation.sample import Sample
 from pymc_stein.marginal.completion import cover_counts, needs_sites, with_sites
 from pymc_stein.messages import TALKATIVE, listing
 from pymc_stein.model.extent import Extent, branching, extent_of
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.statistic import Arrays, Statistic
 from pymc_stein.numerics.diagnostics import Overlap, normalised, overlap
 from pymc_stein.numerics.regression import Rows
 from pymc_stein.numerics.standard_errors import Z95, autocorrelation_time, unseen_bound
-from pymc_stein.traces.chunks import BLOCK_CELLS, Block, blocks, map_blocks
+from pymc_stein.traces.chunks import CHUNK_CELLS, Chunk, chunks, map_chunks
 from pymc_stein.traces.containers import SAMPLE_DIMS
 from pymc_stein.traces.draws import Draws
 
 MOST_ELEMENTS = 100_000
-_PILOT_CELLS = 24_000_000
-_PILOT_DRAWS = (400, 200_000)
+_TRAINING_CELLS = 24_000_000
+_TRAINING_DRAWS = (400, 200_000)
 _PER_DIVERGENCE = 4.0
 """In draws: the mass that may lie behind one divergence. Most approaches turn back before one."""
 
@@ -53,13 +53,13 @@ class _Job:
     rows: int
     reduce: Callable[[Iterator[Sample]], Any]
 
-    def __call__(self, block: Block, arrays: dict[str, np.ndarray]) -> Any:
-        return self.reduce(self._pieces(block, arrays))
+    def __call__(self, chunk: Chunk, arrays: dict[str, np.ndarray]) -> Any:
+        return self.reduce(self._pieces(chunk, arrays))
 
-    def _pieces(self, block: Block, arrays: dict[str, np.ndarray]) -> Iterator[Sample]:
-        for k, start in enumerate(range(block.start, block.stop, self.rows * block.stride)):
-            piece = block._replace(
-                start=start, stop=min(start + self.rows * block.stride, block.stop)
+    def _pieces(self, chunk: Chunk, arrays: dict[str, np.ndarray]) -> Iterator[Sample]:
+        for k, start in enumerate(range(chunk.start, chunk.stop, self.rows * chunk.stride)):
+            piece = chunk._replace(
+                start=start, stop=min(start + self.rows * chunk.stride, chunk.stop)
             )
             some = slice(k * self.rows, (k + 1) * self.rows)
             yield self.reader(piece, {name: array[some] for name, array in arrays.items()})
@@ -72,7 +72,7 @@ def _values(pieces: Iterator[Sample]) -> np.ndarray:
 class Reading:
     """A statistic on a trace.
 
-    Choices are made on the *pilot*, which is the whole trace if that is small, and otherwise
+    Choices are made on the *training set*, which is the whole trace if that is small, and otherwise
     evenly thinned. Sums are then taken over all draws, in blocks.
 
     Attributes
@@ -86,7 +86,9 @@ class Reading:
     ) -> None:
         TALKATIVE.set(bool(progressbar))
         self.draws = trace if isinstance(trace, Draws) else Draws(trace)
-        self.items, self.model, self.progressbar = list(items), model, progressbar
+        self.items = list(items)
+        self.model = model
+        self.progressbar = progressbar
         if model is not None:
             cover_counts(self.draws, model)
         if model is not None and needs_sites(items, self.draws, model):
@@ -111,14 +113,15 @@ class Reading:
 
     def weigh_controls(self, log_weight: np.ndarray) -> None:
         """Say that the draws follow the model under other weights than the trace's."""
-        weights, self.model_log_weight = normalised(log_weight), log_weight
+        weights = normalised(log_weight)
+        self.model_log_weight = log_weight
         self.arrays["the model's weights"] = xr.Variable(SAMPLE_DIMS, weights)
-        self.pilot.control_weights = weights.ravel()[self.pilot.index]
+        self.training.control_weights = weights.ravel()[self.training.index]
 
     def of_chains(self, chains: Sequence[int]) -> Self:
         """Return the same statistic and source on some of the chains, with nothing read yet."""
         result = copy.copy(self)
-        for name in ("stride", "pilot", "folds", "rows", "fixed", "steps"):
+        for name in ("stride", "training", "folds", "rows", "fixed", "steps"):
             vars(result).pop(name, None)
         result.draws = self.draws.of_chains(chains)
         result.reader = replace(self.reader, flip=None, jump=None)
@@ -129,12 +132,12 @@ class Reading:
 
     def drop_pairs(self) -> None:
         """Read only the statistic from now on."""
-        pilot = self.pilot
+        training = self.training
         self.reader.source = self.reader.flip = self.reader.jump = None
-        self.pilot = Sample(pilot.index, pilot.values, pilot.weights, pilot.weights)
+        self.training = Sample(training.index, training.values, training.weights, training.weights)
 
     @property
-    def target(self) -> Target | None:
+    def target(self) -> LogDensity | None:
         """The compiled model, if that is where the pairs come from."""
         return self.reader.source.target if self.reader.source else None
 
@@ -147,7 +150,8 @@ class Reading:
         """Name the variables that hold any of the chosen continuous coordinates."""
         if (target := self.target) is None:
             return f"coordinate {listing(np.flatnonzero(coordinates))}"
-        places, slices = target.positions[coordinates], target.layout.slices.items()
+        places = target.positions[coordinates]
+        slices = target.layout.slices.items()
         hit = [var for var, part in slices if ((part.start <= places) & (places < part.stop)).any()]
         return listing(target.model.values_to_rvs[var].name for var in hit)
 
@@ -159,7 +163,7 @@ class Reading:
     @cached_property
     def fixed(self) -> np.ndarray:
         """Which elements cannot change, such as the observed cells of an imputed variable."""
-        constant = (self.pilot.values == self.pilot.values[0]).all(axis=0)
+        constant = (self.training.values == self.training.values[0]).all(axis=0)
         return constant & self.extent.fixed if constant.any() else constant
 
     @cached_property
@@ -170,7 +174,8 @@ class Reading:
     @cached_property
     def steps(self) -> np.ndarray:
         """How far each element could move, were it to: one for a whole number, zero if unknown."""
-        values, parts = self.pilot.values, self.statistic.parts
+        values = self.training.values
+        parts = self.statistic.parts
         constant = (values == values[0]).all(axis=0)
         unread = np.repeat([p.expression is None for p in parts], [p.size for p in parts])
         # Files keep an event's indicator as a float.
@@ -204,17 +209,19 @@ class Reading:
 
     @cached_property
     def stride(self) -> int:
-        """The spacing of the pilot's draws."""
-        return -(-self.draws.size // int(np.clip(_PILOT_CELLS // self.reader.width, *_PILOT_DRAWS)))
+        """The spacing of the training draws."""
+        return -(
+            -self.draws.size // int(np.clip(_TRAINING_CELLS // self.reader.width, *_TRAINING_DRAWS))
+        )
 
     @cached_property
-    def pilot(self) -> Sample:
+    def training(self) -> Sample:
         """The draws on which choices are made."""
         parts = self._map(list, self.reader.width, self.stride, "Reading draws")
         return Sample.join([piece for part in parts for piece in part])
 
     def by_chain(self, rows: np.ndarray) -> np.ndarray:
-        """Arrange some of the pilot's columns as (chain, draw, column)."""
+        """Arrange some of the training set's columns as (chain, draw, column)."""
         chains = self.draws.shape[0]
         if self.draws.is_nested:  # Their order is a trend, and no autocorrelation.
             rows = rows[np.random.default_rng(0).permutation(len(rows))]
@@ -227,10 +234,12 @@ class Reading:
 
     @cached_property
     def rows(self) -> Rows:
-        """The pilot's weights, its folds and the reach of its autocorrelation."""
-        values = self.pilot.values[:, :: max(self.statistic.size // 100, 1)]
-        if self.conditionals and self.pilot.position is not None:  # Conditional means follow these.
-            position = self.pilot.position
+        """The training set's weights, its folds and the reach of its autocorrelation."""
+        values = self.training.values[:, :: max(self.statistic.size // 100, 1)]
+        if (
+            self.conditionals and self.training.position is not None
+        ):  # Conditional means follow these.
+            position = self.training.position
             values = position[:, :: max(position.shape[1] // 100, 1)] if position.size else values
         varying = np.isfinite(values).all(axis=0) & (values != values[0]).any(axis=0)
         tau = (
@@ -240,32 +249,35 @@ class Reading:
         )
         window = int(min(max(2 * tau, 4), max(len(values) / 60, 1)))
         return Rows(
-            self.pilot.weights, [part for _, part in self.folds.runs(self.pilot.index)], window
+            self.training.weights,
+            [part for _, part in self.folds.runs(self.training.index)],
+            window,
         )
 
-    def pilot_pieces(self, width: int) -> Iterator[tuple[int, Sample]]:
-        """Yield the pilot in pieces that each lie in one fold, for work of ``width`` per draw."""
-        step = max(BLOCK_CELLS // width // self.rows.window, 1) * self.rows.window
+    def training_pieces(self, width: int) -> Iterator[tuple[int, Sample]]:
+        """Yield the training set in pieces, each within a fold, for work of ``width`` per draw."""
+        step = max(CHUNK_CELLS // width // self.rows.window, 1) * self.rows.window
         for fold, part in enumerate(self.rows.folds):
             for start in range(part.start, part.stop, step):
-                yield fold, self.pilot.rows(slice(start, min(start + step, part.stop)))
+                yield fold, self.training.rows(slice(start, min(start + step, part.stop)))
 
     def map(self, reduce: Callable[[Iterator[Sample]], Any], width: int) -> Iterator[Any]:
         """Apply a picklable function to all draws, which it gets as runs of pieces of one chain."""
-        pilot, length = self.pilot, self.draws.shape[1]
+        training = self.training
+        length = self.draws.shape[1]
         if self.stride > 1:
             yield from self._map(reduce, width + self.reader.width, 1, "Summing over draws")
             return
-        for block in blocks(self.draws.shape, width):
-            first = block.chain * length
-            yield reduce(iter([pilot.rows(slice(first + block.start, first + block.stop))]))
+        for chunk in chunks(self.draws.shape, width):
+            first = chunk.chain * length
+            yield reduce(iter([training.rows(slice(first + chunk.start, first + chunk.stop))]))
 
     def _map(self, reduce: Callable, width: int, stride: int, description: str) -> Iterator[Any]:
         stored = sum(array.size for array in self.arrays.values()) // self.draws.size
         # A task reads two blocks' worth of the trace, and works on it in smaller pieces.
-        parts = blocks(self.draws.shape, max(stored * stride // 2, width // 16, 1), stride)
-        job = _Job(replace(self.reader), max(BLOCK_CELLS // width, 1), reduce)
-        return map_blocks(job, self.arrays, parts, description, self.progressbar)
+        parts = chunks(self.draws.shape, max(stored * stride // 2, width // 16, 1), stride)
+        job = _Job(replace(self.reader), max(CHUNK_CELLS // width, 1), reduce)
+        return map_chunks(job, self.arrays, parts, description, self.progressbar)
 
     def all_values(self) -> np.ndarray:
         """Return the statistic at every draw, as (chain, draw, element)."""

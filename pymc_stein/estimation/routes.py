@@ -23,7 +23,7 @@ from pymc_stein.marginal.gaussian.state import collapsed_block
 from pymc_stein.marginal.log_density import summed_blocks, summed_variables
 from pymc_stein.model.log_density import join, natural_function
 from pymc_stein.model.statistic import Arrays, Part, read_variables
-from pymc_stein.traces.chunks import Block, read
+from pymc_stein.traces.chunks import Chunk, read
 
 
 class Route(Enum):
@@ -71,8 +71,9 @@ def sums(reading: Reading, **options: Any) -> bool:
 
 def _collapsed_route(reading: Reading, part: Part, model: Model) -> tuple[Route, Any] | None:
     """Return the route of an array that concerns the Gaussian block, if the trace allows one."""
-    block, coefficients = collapsed_block(model), set(collapsed_variables(model))
-    if block is None or part.expression is None:
+    chunk = collapsed_block(model)
+    coefficients = set(collapsed_variables(model))
+    if chunk is None or part.expression is None:
         return None
     kept = [rv for rv in model.free_RVs if rv not in coefficients]
     if reading.draws.is_completed or any(rv.name not in reading.draws.posterior for rv in kept):
@@ -83,10 +84,10 @@ def _collapsed_route(reading: Reading, part: Part, model: Model) -> tuple[Route,
     if read & coefficients:
         with suppress(NotGaussian):
             if _is_as_computed(reading, part):
-                return Route.NORMAL, TwoNormals(model, block, part.expression)
+                return Route.NORMAL, TwoNormals(model, chunk, part.expression)
         return Route.JOINT, None
-    own = {model.values_to_rvs[var] for var in block.indicators.point}
-    near = set(ancestors(block.tables))
+    own = {model.values_to_rvs[var] for var in chunk.indicators.point}
+    near = set(ancestors(chunk.tables))
     own |= {rv for rv in kept if model.rvs_to_values[rv] in near}
     apart = not read & own and set(summed_variables(model)) - own
     return None if apart else (Route.COLLAPSED, None)
@@ -105,7 +106,7 @@ def route_of(reading: Reading, part: Part) -> tuple[Route, Conditional | TwoNorm
         return Route.DIRECT if smooth and not part.whole else Route.JOINT, None
     if not (sites := sites_read(model, part.expression)):
         return Route.DIRECT if smooth else Route.JOINT, None
-    rvs = [rv for block in summed_blocks(model) if sites & set(block.rvs) for rv in block.rvs]
+    rvs = [rv for chunk in summed_blocks(model) if sites & set(chunk.rvs) for rv in chunk.rvs]
     with suppress(NotSummable):
         conditional = settled_conditional(model, rvs, part.expression, reading.draws)
         if conditional.size == part.size and _is_as_computed(reading, part):
@@ -131,7 +132,9 @@ def _is_as_computed(reading: Reading, part: Part) -> bool:
         return True
     arrays: Arrays = {part.key: reading.arrays[part.key]}
     example = read_variables(list(parents), draws, model, arrays)
-    function, count = natural_function(model, [part.expression], example), min(draws.shape[1], 32)
-    found = read(arrays, Block(0, 0, count))
-    computed, stored = function(join(function.layout, found, count)), part.values(found, count)
+    function = natural_function(model, [part.expression], example)
+    count = min(draws.shape[1], 32)
+    found = read(arrays, Chunk(0, 0, count))
+    computed = function(join(function.layout, found, count))
+    stored = part.values(found, count)
     return bool((np.abs(computed - stored) <= 1e-5 * np.abs(stored).max(axis=0)).all())

@@ -8,9 +8,9 @@ import xarray as xr
 from pymc import Model
 
 from pymc_stein.estimation.sample import Sample
-from pymc_stein.marginal.gaussian.log_density import collapsed_target_of, collapsed_variables
-from pymc_stein.marginal.log_density import summed_target_of, summed_variables
-from pymc_stein.model.log_density import Target, target_of
+from pymc_stein.marginal.gaussian.log_density import collapsed_density_of, collapsed_variables
+from pymc_stein.marginal.log_density import marginal_density_of, summed_variables
+from pymc_stein.model.log_density import LogDensity, log_density_of
 from pymc_stein.model.statistic import Arrays, read_variables
 from pymc_stein.model.stored_gradients import StoredGradients, has_stored_gradients
 from pymc_stein.traces.draws import Draws, align
@@ -21,9 +21,9 @@ _SEARCHED = 500
 """About how many points the search for edges takes, where the draws need none."""
 
 _FORMS: dict[str, tuple[Callable, Callable]] = {
-    "whole": (lambda model: [], target_of),
-    "summed": (summed_variables, summed_target_of),
-    "collapsed": (collapsed_variables, collapsed_target_of),
+    "whole": (lambda model: [], log_density_of),
+    "summed": (summed_variables, marginal_density_of),
+    "collapsed": (collapsed_variables, collapsed_density_of),
 }
 
 
@@ -34,9 +34,11 @@ class ModelSource:
         removed, build = _FORMS[form]
         gone = removed(model)
         example = read_variables([v for v in model.free_RVs if v not in gone], draws, model, arrays)
-        self.target: Target = build(model, example)
-        self.positions, self.width = self.target.positions, self.target.layout.size
-        self.has_logp, self._stored = True, StoredGradients(self.target, draws, arrays)
+        self.target: LogDensity = build(model, example)
+        self.positions = self.target.positions
+        self.width = self.target.layout.size
+        self.has_logp = True
+        self._stored = StoredGradients(self.target, draws, arrays)
         self.target.expected_draws = draws.size if self._stored.order is None else _SEARCHED
 
     def logp(self, points: np.ndarray) -> np.ndarray:
@@ -72,9 +74,12 @@ class GivenSource:
                 raise TypeError(f"{name} must be a function of one draw. For arrays, use score=.")
         if score is not None and grad is not None:
             raise ValueError("Pass either score= or grad=, not both.")
-        self._logp, self._grad, self.has_logp = logp, grad, logp is not None
+        self._logp = logp
+        self._grad = grad
+        self.has_logp = logp is not None
         if score is None and logp is None and grad is None:
-            found, scores = [draws.stats["unconstrained_draw"]], [draws.stats["gradient"]]
+            found = [draws.stats["unconstrained_draw"]]
+            scores = [draws.stats["gradient"]]
         elif isinstance(score, Mapping):
             found = [draws.variable(name) for name in score]
             scores = [_like(draws, score[values.name], values) for values in found]

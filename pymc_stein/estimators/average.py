@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimation.accumulation import tally, widen_rare
+from pymc_stein.estimation.accumulation import accumulate, widen_rare
 from pymc_stein.estimation.checks.plausibility import check_correction
 from pymc_stein.estimation.checks.tails import check_tails
 from pymc_stein.estimation.context import Problem, open_problem
@@ -20,11 +20,11 @@ from pymc_stein.estimation.sample import Sample
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.rewriting import stabilise
 from pymc_stein.graph.variables import owners
-from pymc_stein.model.log_density import target_of
+from pymc_stein.model.log_density import log_density_of
 from pymc_stein.model.statistic import Arrays, read_variables
 from pymc_stein.numerics.diagnostics import departures, surprise
 from pymc_stein.numerics.standard_errors import METHODS, Z95
-from pymc_stein.traces.chunks import Block, read
+from pymc_stein.traces.chunks import Chunk, read
 from pymc_stein.traces.containers import SAMPLE_DIMS
 from pymc_stein.traces.draws import Draws
 
@@ -85,20 +85,21 @@ def average(
         raise ValueError("mcse='chains' needs two chains or more, and the trace has one.")
     mirrored = None if antithetic is None else _with_images(problem, statistic, antithetic)
     attach_no_pairs(problem, mixing=mcse != "independent")
-    values, [part] = problem.pilot.values, problem.statistic.parts
+    values = problem.training.values
+    [part] = problem.statistic.parts
     tails = check_tails(problem, spread_too=False)
     problem.note(tails.findings)
-    centre = location_and_scale(values, problem.pilot.weights)[0]
+    centre = location_and_scale(values, problem.training.weights)[0]
 
     def series(sample: Sample, fold: int) -> tuple[np.ndarray, None]:
         own, image = sample.values[:, : part.size], sample.values[:, -part.size :]
         return np.stack([own, (own + image) / 2, (own - centre) ** 2], axis=1), None
 
-    found = tally(mirrored or problem, series, (3, part.size), method=mcse)
+    found = accumulate(mirrored or problem, series, (3, part.size), method=mcse)
     plain = widen_rare(problem, found[0], departures(values), problem.steps)
     paired = plain
     if mirrored is not None:
-        counts = departures(mirrored.pilot.values.reshape(-1, part.size))
+        counts = departures(mirrored.training.values.reshape(-1, part.size))
         paired = widen_rare(problem, found[1], counts, problem.steps)
     result = Estimates(paired.naive, paired.naive_mcse, plain.naive, plain.naive_mcse)
     result = result.widened(tails.errors[0])
@@ -159,8 +160,8 @@ def _with_images(problem: Problem, statistic: Any, symmetry: Any) -> Problem:
         for part in (problem.all_values(), values)
     ]
     result = Problem(draws, both, None, problem.progressbar)
-    difference = np.subtract(*np.split(result.pilot.values, 2, axis=1))
-    if surprise(result.by_chain(difference * result.pilot.weights[:, None])).max() > 1.3:
+    difference = np.subtract(*np.split(result.training.values, 2, axis=1))
+    if surprise(result.by_chain(difference * result.training.weights[:, None])).max() > 1.3:
         raise ValueError(
             "antithetic is not a symmetry of these draws: the statistic's mean differs on their "
             "images. The chains may have missed a mode."
@@ -170,11 +171,12 @@ def _with_images(problem: Problem, statistic: Any, symmetry: Any) -> Problem:
 
 def _keeps_density(draws: Draws, images: Draws, model: Model) -> bool:
     """Compare on the natural scale and on the unconstrained one, since either will do."""
-    points, count = [], min(_CHECKED, draws.shape[1])
+    points = []
+    count = min(_CHECKED, draws.shape[1])
     for source in (draws, images):
         arrays: Arrays = {}
-        target = target_of(model, read_variables(model.free_RVs, source, model, arrays))
-        points.append(target.points(read(arrays, Block(0, 0, count)), count))
+        target = log_density_of(model, read_variables(model.free_RVs, source, model, arrays))
+        points.append(target.points(read(arrays, Chunk(0, 0, count)), count))
     if not target.possible(points[1]).all():
         return False
     scales = [target.logp, *stabilise([model.logp(owners(model), jacobian=False)])]

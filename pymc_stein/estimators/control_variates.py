@@ -131,4 +131,5 @@ def _add_controls(problem: Problem, controls: Any) -> None:
         means = [np.broadcast_to(mean, p.shape).ravel() for (_, mean), p in zip(pairs, given.parts)]
     except ValueError as error:
         raise ValueError("Each control's mean must be a number, or have its shape.") from error
-    problem.reader.controls, problem.reader.control_means = given, np.concatenate(means)
+    problem.reader.controls = given
+    problem.reader.control_means = np.concatenate(means)

@@ -63,7 +63,8 @@ def evidence(trace: Any) -> xr.Dataset:
     [mcse] = standard_error(series, cautious=True)
     result = xr.Dataset({"estimate": by_chain.mean(), "mcse": mcse})
     # Each chain's estimate counts alike, so one that mixed well cannot make up for another.
-    each, worst = trips.sum(axis=(1, 2)), rates.mean(axis=1).min()
+    each = trips.sum(axis=(1, 2))
+    worst = rates.mean(axis=1).min()
     if each.sum() < _FEWEST_TRIPS or each.min() < FEWEST_TRIPS_EACH or worst < 0.02:
         result.attrs["warning"] = (
             f"Tempering made {int(each.sum())} round trips, with {int(each.min())} in its slowest "

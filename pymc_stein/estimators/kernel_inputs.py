@@ -12,7 +12,7 @@ from pymc_stein.estimation.findings import remark
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.estimation.sources import source_for
 from pymc_stein.messages import listing
-from pymc_stein.model.discontinuities import find_breaks
+from pymc_stein.model.discontinuities import find_discontinuities
 from pymc_stein.model.recorded_data import changed_data
 from pymc_stein.numerics.stein_kernel import rotated
 from pymc_stein.traces.draws import Draws
@@ -35,7 +35,8 @@ class Scored:
         self.problem = problem = problem_of(draws, [np.zeros(draws.shape)], model, progressbar)
         draws = problem.draws
         problem.reader.source = source = source_for(draws, problem.arrays, problem.model, **given)
-        target, size = source.target, source.positions.size
+        target = source.target
+        size = source.positions.size
         if size > _MOST_ROTATED or size * draws.size > MOST_CELLS:
             raise ValueError(
                 f"The Stein kernel takes up to {_MOST_ROTATED:,} coordinates, and {MOST_CELLS:,} "
@@ -43,12 +44,12 @@ class Scored:
             )
         if target is not None and (names := changed_data(draws, target.model)):
             problem.note([remark(f"The model's data {listing(names)} is not the trace's.")])
-        if problem.pilot.score is None or problem.pilot.points is None:
+        if problem.training.score is None or problem.training.points is None:
             raise ValueError("The Stein kernel needs continuous variables and their gradient.")
         self.position, self.score = np.concatenate(list(problem.map(_columns, 2 * size)), axis=1)
         if not (np.isfinite(self.position).all() and np.isfinite(self.score).all()):
             raise ValueError("Some draws or their gradients are NaN or infinite.")
-        if target is not None and (names := find_breaks(target, problem.pilot.points)):
+        if target is not None and (names := find_discontinuities(target, problem.training.points)):
             told = (
                 f"The density has an edge or a jump in {listing(names)}, so even perfect draws "
                 "have a discrepancy, and lowering it biases them."

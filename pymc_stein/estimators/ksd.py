@@ -19,7 +19,8 @@ from pymc_stein.numerics.stein_kernel import add_batch_sums
 from pymc_stein.traces.draws import Draws
 
 MOST_DRAWS = 200_000
-_BATCHES, _REPLICATES = 256, 1999
+_BATCHES = 256
+_REPLICATES = 1999
 
 
 def ksd(
@@ -71,7 +72,8 @@ def ksd(
             f"ksd compares all pairs of draws, and takes {MOST_DRAWS:,}. Slice the trace."
         )
     scored = Scored(draws, model, preconditioner, progressbar, score=score, logp=logp, grad=grad)
-    problem, (chains, length) = scored.problem, draws.shape
+    problem = scored.problem
+    (chains, length) = draws.shape
     weights = normalised(
         np.zeros(draws.size) if draws.log_weight is None else draws.log_weight.ravel()
     )

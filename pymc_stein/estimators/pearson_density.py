@@ -14,7 +14,8 @@ from pymc_stein.estimation.labels import labelled, vector
 from pymc_stein.estimation.preparation import attach_pairs
 from pymc_stein.estimation.quantities.densities import densities
 
-_POINTS, _MOST_VALUES = 256, 200_000
+_POINTS = 256
+_MOST_VALUES = 200_000
 
 
 def pearson_density(
@@ -68,7 +69,7 @@ def pearson_density(
             f"That is over {_MOST_VALUES:,} densities. Ask for fewer elements or points."
         )
     attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves)
-    values = problem.pilot.values
+    values = problem.training.values
     if not np.isfinite(values).all() or (values == values[0]).all(axis=0).any():
         raise ValueError(
             f"{problem.statistic.parts[0].name} is constant or not finite, so it has no density."

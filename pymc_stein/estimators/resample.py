@@ -47,7 +47,8 @@ def resample(trace: Any, *, draws: int | None = None, random_seed: Any = None) -
     weights = normalised(np.zeros(source.shape) if source.log_weight is None else source.log_weight)
     if source.log_weight is not None and (found := overlap(weights)).doubtful:
         warn(f"The weights overlap poorly: the result repeats about {found.size:.0f} draws.")
-    count, totals = shape[0] * shape[1], np.cumsum(weights)
+    count = shape[0] * shape[1]
+    totals = np.cumsum(weights)
     marks = (np.arange(count) + np.random.default_rng(random_seed).random()) * (totals[-1] / count)
     chosen = np.searchsorted(totals, np.minimum(marks, np.nextafter(totals[-1], 0)), side="right")
     return rebuild(trace, unweighted(source, chosen.reshape(shape)))
@@ -57,11 +58,9 @@ def unweighted(source: Draws, chosen: np.ndarray) -> dict[str, Any]:
     """Return the groups for some draws that follow the weighted law, and so need no weights."""
     groups = source.groups | {"posterior": source.posterior}
     if source.log_weight is not None:
-        lp, stored, base = (
-            source.stat("target_lp"),
-            stored_logp(source),
-            source.stat("base_log_weight"),
-        )
+        lp = source.stat("target_lp")
+        stored = stored_logp(source)
+        base = source.stat("base_log_weight")
         if lp is None and stored is not None:
             with np.errstate(invalid="ignore"):
                 lp = stored + source.log_weight - (0.0 if base is None else base)

@@ -18,7 +18,7 @@ from pymc_stein.model.natural import ends, natural_density
 from pymc_stein.model.recorded_data import record_data, recorded_data
 from pymc_stein.model.statistic import Arrays, read_variables
 from pymc_stein.numerics.diagnostics import normalised, overlap
-from pymc_stein.traces.chunks import Block, blocks, map_blocks
+from pymc_stein.traces.chunks import Chunk, chunks, map_chunks
 from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild
 from pymc_stein.traces.draws import Draws, align, check_log_weight
 
@@ -79,25 +79,26 @@ def reweight(
     groups = draws.groups | {"posterior": draws.posterior}
     old = np.zeros(draws.shape) if draws.log_weight is None else draws.log_weight
     base, current = draws.stat("base_log_weight"), draws.stat("target_lp")
-    stats, change, notes = (
-        {"base_log_weight": old if base is None else base},
-        np.zeros(draws.shape),
-        [],
-    )
+    stats = {"base_log_weight": old if base is None else base}
+    change = np.zeros(draws.shape)
+    notes = []
     if target is not None or data is not None:
         model = require_model(model, "Reweighting to a target or to data")
         move = _Move(draws, model, target, dict(data or {}), progressbar)
         if current is None:
             stats["lp"] = move.old_lp
             current = move.old_lp + np.nan_to_num(old - stats["base_log_weight"], neginf=-np.inf)
-        change, current, notes = move.change, current - move.old_lp + move.new_lp, move.notes
+        change = move.change
+        current = current - move.old_lp + move.new_lp
+        notes = move.notes
         move.update(groups)
     if log_weight is not None:
         given = log_weight["log_weight"] if isinstance(log_weight, xr.Dataset) else log_weight
         given = draws.per_draw(given, "log_weight")
         if given.ndim != 2:
             raise ValueError(f"log_weight needs one number for each draw, not {given.shape[2:]}.")
-        change, current = change + given.values, None if current is None else current + given.values
+        change = change + given.values
+        current = None if current is None else current + given.values
     stats |= {"log_weight": old + change} | ({} if current is None else {"target_lp": current})
     check_log_weight(stats["log_weight"])
     found = overlap(normalised(stats["log_weight"]))
@@ -123,8 +124,8 @@ def reweight(
 class _Densities:
     function: BatchedFunction
 
-    def __call__(self, block: Block, arrays: dict[str, np.ndarray]) -> np.ndarray:
-        return self.function(join(self.function.layout, arrays, block.stop - block.start))
+    def __call__(self, chunk: Chunk, arrays: dict[str, np.ndarray]) -> np.ndarray:
+        return self.function(join(self.function.layout, arrays, chunk.stop - chunk.start))
 
 
 class _Move:
@@ -140,7 +141,10 @@ class _Move:
     ) -> None:
         if target is not None and not isinstance(target, Model):
             raise TypeError(f"target must be a pymc.Model, not {type(target).__name__}.")
-        self.draws, self.target, self.data, self._show = draws, target or model, data, progressbar
+        self.draws = draws
+        self.target = target or model
+        self.data = data
+        self._show = progressbar
         self._another = target is not None
         ours, theirs = ({rv.name for rv in item.free_RVs} for item in (model, self.target))
         if ours != theirs:
@@ -185,8 +189,8 @@ class _Move:
                 f"The variables and the data do not fit together in shape: {error}"
             ) from error
         self._shapes = function.shapes[2:]
-        parts = blocks(self.draws.shape, function.layout.size + function.width)
-        found = map_blocks(_Densities(function), self._arrays, parts, "Weighing draws", self._show)
+        parts = chunks(self.draws.shape, function.layout.size + function.width)
+        found = map_chunks(_Densities(function), self._arrays, parts, "Weighing draws", self._show)
         return np.concatenate(list(found)).reshape(*self.draws.shape, -1), example
 
     def _wider_support(self, model: Model, example: dict[str, np.ndarray]) -> list[str]:
@@ -201,7 +205,8 @@ class _Move:
             if (new_low < low).any() or (new_high > high).any():
                 values = self._arrays[name][0, :2000].values
                 reach = values.std(axis=0)
-                below, above = values.min(axis=0) - reach < low, values.max(axis=0) + reach > high
+                below = values.min(axis=0) - reach < low
+                above = values.max(axis=0) + reach > high
                 names += [name] * bool((below & (new_low < low) | above & (new_high > high)).any())
         told = f"The target lets {listing(names)} go where the model does not"
         return [
@@ -210,9 +215,12 @@ class _Move:
 
     def update(self, groups: dict[str, xr.Dataset]) -> None:
         """Put the target's deterministics and data in a trace's groups."""
-        start, posterior, target = 2, groups["posterior"], self.target
+        start = 2
+        posterior = groups["posterior"]
+        target = self.target
         for name, shape in zip(self._names, self._shapes):
-            size, old = int(np.prod(shape)), self.draws.variable(name)
+            size = int(np.prod(shape))
+            old = self.draws.variable(name)
             values = self._after[..., start : start + size].reshape(*self.draws.shape, *shape)
             start += size
             if old.shape == values.shape:

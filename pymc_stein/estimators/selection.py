@@ -53,7 +53,8 @@ def chosen_variables(stored: list[str], var_names: Any, filter_vars: str | None)
 
 def chosen_rows(problem: Problem, coords: Mapping[str, Any]) -> np.ndarray:
     """Return the rows at some labels. A variable that lacks a dim keeps all of its rows."""
-    parts, rows = problem.statistic.parts, []
+    parts = problem.statistic.parts
+    rows = []
     if not coords:
         return np.arange(problem.statistic.size)
     known = {*problem.draws.posterior.dims, *(dim for part in parts for dim in part.dims)}

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc import Model
 
-from pymc_stein.estimation.accumulation import tally, widen_rare
+from pymc_stein.estimation.accumulation import accumulate, widen_rare
 from pymc_stein.estimation.checks.tails import check_function
 from pymc_stein.estimation.conclusion import conclude
 from pymc_stein.estimation.context import Problem, open_problem
@@ -126,7 +126,7 @@ def stein_error(
         "error": found.estimate - theorem.mean,
     }
     fields |= {"lambda": frame.rate, "nonlinearity": frame.nonlinearity}
-    terms = tally(paired, theorem.terms, (len(theorem.names), *theorem.mean.shape)).estimate
+    terms = accumulate(paired, theorem.terms, (len(theorem.names), *theorem.mean.shape)).estimate
     terms = np.where(frame.paired, terms, np.nan)
     result = labelled(problem, fields | dict(zip(theorem.names, terms)), "at", thresholds)
     result["terms"] = result[theorem.names].to_dataarray("term").transpose(..., "term")
@@ -148,7 +148,8 @@ def _probabilities(problem: Problem, frame: Frame, at: np.ndarray) -> Candidate:
 
 
 def _expectations(problem: Problem, theorem: Theorem) -> Candidate:
-    frame, values = theorem.frame, theorem.h(problem.pilot.values)
+    frame = theorem.frame
+    values = theorem.h(problem.training.values)
     if not problem.exact:
         problem.note(check_function(problem, values))
     problem.note([Finding("no pair moves it", rows=~frame.paired, refuses=False)])

@@ -99,12 +99,14 @@ def summary(
     if not 0 < ci_prob < 1:
         raise ValueError(f"ci_prob must lie strictly between 0 and 1, not {ci_prob!r}.")
     check_options(filter_vars, coords, round_to, kind)
-    draws, coords = Draws(trace), dict(coords or {})
+    draws = Draws(trace)
+    coords = dict(coords or {})
     if some := {dim: coords.pop(dim) for dim in SAMPLE_DIMS if dim in coords}:
         draws = Draws(draws.groups | {"posterior": selected(draws.posterior, some)})
     stored = [str(k) for k, values in draws.posterior.items() if values.dtype.kind in "biuf"]
     whole = problem_of(draws, chosen_variables(stored, var_names, filter_vars), model, progressbar)
-    shown, chances = chosen_rows(whole, coords), np.array([1 - ci_prob, 1 + ci_prob]) / 2
+    shown = chosen_rows(whole, coords)
+    chances = np.array([1 - ci_prob, 1 + ci_prob]) / 2
     options = {"moves": moves, "score": score, "logp": logp, "grad": grad}
     columns, told = _all_rows(whole, chances, kind in ("all", "diagnostics"), options)
     columns = columns.set_axis(row_labels(whole)).iloc[shown]
@@ -126,8 +128,11 @@ def _all_rows(
     whole: Problem, chances: np.ndarray, with_sizes: bool, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Return every column of every row, and all that was found on the way."""
-    items, sizes = whole.items, [part.size for part in whole.statistic.parts]
-    tables, told, progressbar = [], [], whole.progressbar
+    items = whole.items
+    sizes = [part.size for part in whole.statistic.parts]
+    tables = []
+    told = []
+    progressbar = whole.progressbar
     for group in _by_route(whole, **options):
         own = [items[k] for k in group]
         problem = (
@@ -161,7 +166,9 @@ def _columns(problem: Problem, chances: np.ndarray, with_sizes: bool) -> dict[st
         return moments(own, langevin, "auto", spread_too=True) | quantiles(own, langevin, chances)
 
     found = conclude(problem, correct)
-    mean, variance, ends = found["mean"], found["variance"], rising(found["quantile"], chances)
+    mean = found["mean"]
+    variance = found["variance"]
+    ends = rising(found["quantile"], chances)
     both = Estimates(*(np.hypot(*part) for part in vars(ends).values()))
     sd = np.sqrt(variance.estimate)
     columns = {
@@ -176,7 +183,7 @@ def _columns(problem: Problem, chances: np.ndarray, with_sizes: bool) -> dict[st
         "gain_mean": mean.gain,
         "gain_eti": both.gain,
     }
-    series = problem.by_chain(problem.pilot.values)
+    series = problem.by_chain(problem.training.values)
     if with_sizes:
         share = 1.0 if problem.overlap is None else problem.overlap.size / problem.draws.size
         columns["ess_bulk"], columns["ess_tail"] = share * bulk_and_tail_sizes(series)

@@ -42,7 +42,8 @@ class SummaryTable(pd.DataFrame):
         )
 
     def __repr__(self) -> str:
-        text, notes = self._shown().to_string(max_rows=pd.get_option("display.max_rows")), []
+        text = self._shown().to_string(max_rows=pd.get_option("display.max_rows"))
+        notes = []
         if lines := self._footnotes():
             notes = ["", *lines]
         return "\n".join([text, *notes])

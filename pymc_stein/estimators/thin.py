@@ -55,7 +55,8 @@ def thin(
     >>> bool(abs(ps.thin(draws, 50, model=model).posterior["x"].mean()) < 0.03)
     True
     """
-    source, count = Draws(trace), positive_integer("draws", draws)
+    source = Draws(trace)
+    count = positive_integer("draws", draws)
     if count > source.size:
         raise ValueError(f"draws is {count}, and the trace has only {source.size}.")
     scored = Scored(source, model, preconditioner, progressbar, score=score, logp=logp, grad=grad)

@@ -17,7 +17,8 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_stein.extras.anderson_darling_law import from_log_odds, log_density, log_odds
 
-_TINY, _HUGE = 1e-300, 1e300
+_TINY = 1e-300
+_HUGE = 1e300
 
 
 class _Law(scipy.stats.rv_continuous):
@@ -74,7 +75,8 @@ class AndersonDarlingRV(SymbolicRandomVariable):
     @classmethod
     def rv_op(cls, *, size: Any = None, rng: Any = None) -> Variable:
         """Build the random variable."""
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         next_rng, uniform = pm.Uniform.dist(
             size=None if rv_size_is_none(size) else size, rng=rng
         ).owner.outputs

@@ -11,15 +11,19 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-_PIECES, _TERMS, _NEWTON_STEPS = 64, 7, 4
+_PIECES = 64
+_TERMS = 7
+_NEWTON_STEPS = 4
 _EDGE = np.pi**2 / 8
 
 
 def _left(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return log F and log f by the series of Anderson and Darling (1952), for a small z."""
     step = 1e-30
-    x, j = (z + 1j * step)[:, None, None], np.arange(3)[:, None]
-    t, s = (4 * j + 1) ** 2 * _EDGE / x, np.arange(0.02, 7.0, 0.04)
+    x = (z + 1j * step)[:, None, None]
+    j = np.arange(3)[:, None]
+    t = (4 * j + 1) ** 2 * _EDGE / x
+    s = np.arange(0.02, 7.0, 0.04)
     terms = np.exp(_EDGE / x - t + x / (8 * (1 + s**2 / t)) - s**2) * 0.04 / np.sqrt(t)
     scaled = (np.sqrt(2 * np.pi) / x * scipy.special.binom(-0.5, j) * (4 * j + 1) * terms).sum(
         axis=(1, 2)
@@ -31,7 +35,8 @@ def _left(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _right(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return log (1 - F) and log f by Smirnov's formula for a sum of squared normals."""
     count = 1000
-    angle, k = (np.arange(count) + 0.5) * np.pi / count, np.arange(4)[:, None]
+    angle = (np.arange(count) + 0.5) * np.pi / count
+    k = np.arange(4)[:, None]
     part = np.sin(angle / 2) ** 2
     s = 2 * k + 1 + part
     y = s * (s + 1)
@@ -58,7 +63,9 @@ def _tables() -> tuple[np.ndarray, np.ndarray]:
     nodes = np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS) / 2
     t = (np.arange(_PIECES) + 0.5 + nodes[:, None]).ravel() / _PIECES
     z = t / (1 - t)
-    tail, log_pdf, small = np.empty_like(z), np.empty_like(z), z < 1.5
+    tail = np.empty_like(z)
+    log_pdf = np.empty_like(z)
+    small = z < 1.5
     tail[small], log_pdf[small] = _left(z[small])
     tail[~small], log_pdf[~small] = _right(z[~small])
     odds = (tail - np.log1p(-np.exp(tail))) * np.where(small, 1, -1)
@@ -75,7 +82,8 @@ def _evaluate(xp: Any, z: Any, density: bool) -> Any:
     place = _PIECES - _PIECES / (1 + z)
     piece = xp.clip(xp.floor(place).astype("int64"), 0, _PIECES - 1)
     rows = [row if xp is np else xp.constant(row) for row in _tables()[density]]
-    offset, result = place - piece - 0.5, rows[-1][piece]
+    offset = place - piece - 0.5
+    result = rows[-1][piece]
     for row in rows[-2::-1]:
         result = result * offset + row[piece]
     return result + _leading(xp, z, density)

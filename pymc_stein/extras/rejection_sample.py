@@ -79,7 +79,8 @@ def rejection_sample(
     shape = (positive_integer("chains", chains), positive_integer("draws", draws))
     if not isinstance(log_bound, numbers.Real) or not np.isfinite(log_bound):
         raise ValueError(f"log_bound must be a finite number, not {log_bound!r}.")
-    rng, shapes = np.random.default_rng(random_seed), free_shapes(model)
+    rng = np.random.default_rng(random_seed)
+    shapes = free_shapes(model)
     if not isinstance(proposal, Mapping) and len(model.free_RVs) == 1:
         proposal = {model.free_RVs[0].name: proposal}
     named = (
@@ -101,7 +102,8 @@ def rejection_sample(
     }
     example = {name: source.draw()[0][0] for name, source in sources.items()}
     density = natural_density(model, example, extra=model.deterministics)
-    needed, found = shape[0] * shape[1], []
+    needed = shape[0] * shape[1]
+    found = []
     batches = _batches(sources, density, float(log_bound), count, rng, needed, max_proposals, found)
     for _ in progress(batches, 100, "Proposing", progressbar):
         pass
@@ -117,7 +119,9 @@ class _Proposal:
     def __init__(
         self, rv: Variable, law: Any, shape: tuple[int, ...], rng: np.random.Generator
     ) -> None:
-        self._law, self._shape, self._rng = law, shape, rng
+        self._law = law
+        self._shape = shape
+        self._rng = rng
         if isinstance(law, Variable) and law.owner is not None:
             # A copy with generators of its own leaves the user's distribution as it was.
             law = clone_replace(
@@ -149,7 +153,8 @@ class _Proposal:
             )
 
     def draw(self) -> tuple[np.ndarray, np.ndarray]:
-        law, count = self._law, self._shape[0]
+        law = self._law
+        count = self._shape[0]
         if isinstance(law, Variable):
             values = self._sampler()
             return values, self._logp(values.reshape(count, -1))[:, 0]

@@ -66,7 +66,9 @@ def analyse(
 ) -> Structure:
     """Find the structure of a sum of arrays of one shape, which are scalars for a log density."""
     expander, expressions = expander_for(summands, sites, point, exhaustive)
-    evaluator, cutter, variables = expander.evaluator, Cutter(expander), list(sites.layout.slices)
+    evaluator = expander.evaluator
+    cutter = Cutter(expander)
+    variables = list(sites.layout.slices)
     structure = Structure(evaluator, expander.tabulator.grid, evaluator.size(expressions[0]))
     wides = []
     for name, expression in zip(summands, expressions):

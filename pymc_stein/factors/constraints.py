@@ -16,7 +16,9 @@ class Constraints:
     """Splits the constraints of one graph."""
 
     def __init__(self, elements: Elements) -> None:
-        self.elements, self.evaluator, self.gate = elements, elements.evaluator, elements.gate
+        self.elements = elements
+        self.evaluator = elements.evaluator
+        self.gate = elements.gate
 
     def split(self, var: Variable, index: np.ndarray) -> tuple[Factor, list[Factor]] | None:
         """Read ``switch(ok, value, -inf)`` as the value, and one penalty for each condition.
@@ -27,9 +29,11 @@ class Constraints:
             return None
         condition, first, second = self.elements.operands(var, index)
         if self._is_impossible(second[0]):
-            value, wanted = first, True
+            value = first
+            wanted = True
         elif self._is_impossible(first[0]):
-            value, wanted = second, False
+            value = second
+            wanted = False
         else:
             return None
         parts = list(self._conditions(condition[0], np.unique(condition[1]), wanted))
@@ -62,7 +66,8 @@ class Constraints:
         if self.elements.depends(var) and (origins := self.elements.origins(var, index)):
             parts = [(source, own[used]) for source, own, used in origins]
         elif name == "Invert":
-            parts, wanted = self.elements.operands(var, index), not wanted
+            parts = self.elements.operands(var, index)
+            wanted = not wanted
         elif name == ("AND" if wanted else "OR"):
             parts = self.elements.operands(var, index)
         elif name == ("All" if wanted else "Any"):

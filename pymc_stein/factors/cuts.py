@@ -39,7 +39,8 @@ class Cutter:
     """Finds the cuts of one graph. Terms that pass through the same sum share its cut."""
 
     def __init__(self, expander: Expander) -> None:
-        self.expander, self.elements = expander, expander.elements
+        self.expander = expander
+        self.elements = expander.elements
         self.evaluator = expander.evaluator
         self._cuts: dict[Variable, Cut | None] = {}
 
@@ -59,18 +60,22 @@ class Cutter:
         if var not in self._cuts:
             cut = self._attempt(var)
             if cut is not None:
-                cut.exact, cut.serial = self._is_exact(cut, var), len(self._cuts)
+                cut.exact = self._is_exact(cut, var)
+                cut.serial = len(self._cuts)
             self._cuts[var] = cut if cut and (cut.exact or "float" in var.dtype) else None
         return self._cuts[var]
 
     def _attempt(self, var: Variable) -> Cut | None:
-        node, gate = var.owner, self.elements.gate
+        node = var.owner
+        gate = self.elements.gate
         name = gate.algebra(var) or gate.logic(var)
         if name not in {"Sum", "Dot", "Increment", "All", "Any"}:
             return None
-        size, shape = self.evaluator.size(var), self.evaluator.shape(var)
+        size = self.evaluator.size(var)
+        shape = self.evaluator.shape(var)
         vector = pt.tensor("cut", dtype="float64", shape=(size,))
-        value, summed = vector.reshape(shape), var
+        value = vector.reshape(shape)
+        summed = var
         if name in {"All", "Any"}:  # Count the failures, or the successes.
             truth = pt.neq(node.inputs[0], 0)
             summed = (~truth if name == "All" else truth).sum(axis=node.op.axis)

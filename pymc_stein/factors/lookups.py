@@ -50,7 +50,9 @@ def sink_lookups(output: Variable, elements: Elements) -> Variable:
 def _as_lookup(var: Variable, elements: Elements) -> _Lookup | None:
     if elements.gate.form(var) is not Form.LOOKUP:
         return None
-    array, indices, size = var.owner.inputs[0], list(subscript(var.owner)), elements.evaluator.size
+    array = var.owner.inputs[0]
+    indices = list(subscript(var.owner))
+    size = elements.evaluator.size
     while isinstance(indices[-1], slice) and indices[-1] == slice(None):
         indices.pop()
     plain = all(isinstance(item, Variable) and "int" in item.type.dtype for item in indices)
@@ -64,11 +66,9 @@ def _through(node: Apply, lookups: dict[Variable, _Lookup], elements: Elements) 
     found = [lookups[item] for item in node.inputs if item in lookups]
     if not found:
         return None
-    form, evaluator, (array, indices) = (
-        elements.gate.form(node.outputs[0]),
-        elements.evaluator,
-        found[0],
-    )
+    form = elements.gate.form(node.outputs[0])
+    evaluator = elements.evaluator
+    (array, indices) = found[0]
     if form is Form.ROWS and isinstance(node.op, CAReduce):
         ndim = node.inputs[0].ndim
         trailing = set(range(ndim - array.ndim + len(indices), ndim))

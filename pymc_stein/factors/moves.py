@@ -44,7 +44,8 @@ def _pairs_among(count: int, most: int) -> np.ndarray:
 
 def pair_moves(groups: np.ndarray, size: np.ndarray) -> np.ndarray:
     """List rows (site, site, amount) for the chains that weigh every move. Zero is a swap."""
-    found, counts = [np.empty((0, 3), dtype=np.int64)], groups[:, 1] - groups[:, 0]
+    found = [np.empty((0, 3), dtype=np.int64)]
+    counts = groups[:, 1] - groups[:, 0]
     for count, kind in np.unique(np.column_stack([counts, groups[:, 2]]), axis=0):
         starts = groups[(counts == count) & (groups[:, 2] == kind), 0]
         pairs = _pairs_among(count, _ALL_SWAPS if kind == SWAP else _ALL_TRANSFERS)

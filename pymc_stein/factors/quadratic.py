@@ -18,10 +18,12 @@ def quadratic_form(
     degree = {vector: 1}
     summed: set[Variable] = set()
     for node in toposort([term]):
-        moving, output = [item for item in node.inputs if item in reached], node.outputs[0]
+        moving = [item for item in node.inputs if item in reached]
+        output = node.outputs[0]
         if not moving:
             continue
-        degrees, name = [degree.get(item, 0) for item in node.inputs], gate.algebra(output)
+        degrees = [degree.get(item, 0) for item in node.inputs]
+        name = gate.algebra(output)
         if name == "Sum" or summed.intersection(moving):
             if name != "Sum" and (name != "Add" or not summed.issuperset(moving)):
                 return None
@@ -43,7 +45,8 @@ def _elementwise_degree(
     var: Variable, moving: list[Variable], degrees: list[int], gate: Gate
 ) -> int | None:
     """Return a result's degree, if each of its elements still comes from the same one alone."""
-    form, name = gate.form(var), op_name(var)
+    form = gate.form(var)
+    name = op_name(var)
     is_line = name == "DimShuffle" and sum(n != 1 for n in var.type.shape) <= 1
     if form is Form.REARRANGEMENT and (name in SAME_ORDER or is_line):
         return degrees[0]

@@ -34,7 +34,9 @@ def site_rates(
     All are divided by ``exp(shift)``. Where windows are ``centred`` on their site, they move
     with it, and only a rule between two states is reversible.
     """
-    size, current, total = s.site[i, SIZE], s.digit[i], 0.0
+    size = s.site[i, SIZE]
+    current = s.digit[i]
+    total = 0.0
     if s.site[i, TIED]:
         for digit in range(size):
             rates[digit] = 0.0

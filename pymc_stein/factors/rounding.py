@@ -70,7 +70,8 @@ class _Drift:
     """Follows the drift of some vectors through a term, and collects the margins that it meets."""
 
     def __init__(self, term: Variable, vectors: list[Variable], gate: Gate) -> None:
-        self._gate, self._ranges = gate, Ranges(gate.evaluator)
+        self._gate = gate
+        self._ranges = Ranges(gate.evaluator)
         self._drifting = set(vectors)
         self._cancelled = set(vectors)  # These may have lost every digit, and not just the last.
         self.margins: list[Variable] = []
@@ -83,7 +84,9 @@ class _Drift:
             self._cancelled.update(out for out in reals if not self._keeps_digits(out))
 
     def _margins(self, node: Apply) -> list[Variable]:
-        var, name, first = node.outputs[0], op_name(node.outputs[0]), node.inputs[0]
+        var = node.outputs[0]
+        name = op_name(node.outputs[0])
+        first = node.inputs[0]
         if is_foreign(node):
             raise UnknownBoundaries(name)
         if name in _COMPARISONS:
@@ -126,7 +129,8 @@ class _Drift:
 
     def _keeps_digits(self, var: Variable) -> bool:
         """Tell whether a result's error is small beside the result itself."""
-        name, inputs = op_name(var), var.owner.inputs
+        name = op_name(var)
+        inputs = var.owner.inputs
         if name in _POSITIVE:
             return True
         if not self._cancelled.isdisjoint(inputs):

@@ -59,8 +59,11 @@ class SiteFunction:
         native: bool = True,
     ) -> None:
         structure = analyse(summands, sites, layout.point, density=density, exhaustive=exhaustive)
-        self.sites, self.paths, self.size = sites, structure.paths, structure.size
-        self._evaluator, self._native = structure.evaluator, native
+        self.sites = sites
+        self.paths = structure.paths
+        self.size = structure.size
+        self._evaluator = structure.evaluator
+        self._native = native
         self._graphs: list[CompiledGraph] = []
         self._point = layout.point
         cuts = structure.cuts
@@ -77,7 +80,8 @@ class SiteFunction:
         given = np.concatenate([sites.origin, np.ones(sites.count), others.example])
         info = np.zeros(factors.INFO_SIZE, dtype=np.int64)
         info[:HANDLE_SIZE] = self._table_function(structure, others, given)
-        info[factors.STALE], info[factors.TABLES_START] = 1, self._work.moving_start
+        info[factors.STALE] = 1
+        info[factors.TABLES_START] = self._work.moving_start
         info[factors.IS_DENSITY] = density
 
         direct = [self._factors(table, rows, None) for table, rows in structure.tables]
@@ -120,7 +124,8 @@ class SiteFunction:
 
     def neighbours(self) -> scipy.sparse.csr_array:
         """Return which sites share a table, each with itself too."""
-        s, n = self.state, self.sites.count
+        s = self.state
+        n = self.sites.count
         ones = np.ones(len(s.link), dtype=np.float32)
         shape = (n, max(len(s.position), 1))
         incidence = scipy.sparse.csr_array((ones, s.link[:, 0], s.site[:, factors.LINKS]), shape)
@@ -130,7 +135,8 @@ class SiteFunction:
         """Return the parts of a wide term that other variables change and the sites do not."""
         if wide.coefficients is not None:  # The kernel keeps the parabolas' centres after them.
             return [pt.concatenate([*wide.coefficients, pt.zeros(wide.cuts[0].size)])]
-        evaluator, graphs = self._evaluator, [wide.expression] + [wide.in_full] * wide.doubted
+        evaluator = self._evaluator
+        graphs = [wide.expression] + [wide.in_full] * wide.doubted
         reached = descendants(graphs, [*self.sites.layout.slices, *(c.vector for c in wide.cuts)])
 
         def is_settled(var: Variable) -> bool:
@@ -144,7 +150,8 @@ class SiteFunction:
         """Return the handle of the function that fills the workspace's moving part, or zero."""
         if not self._work.moving:
             return 0
-        x, count = pt.dvector("given"), self.sites.count
+        x = pt.dvector("given")
+        count = self.sites.count
         inputs = others.sections(x, 2 * count)
         for k, var in enumerate(structure.grid):
             inputs[var] = section(x, k * count, (count,), "float64")
@@ -176,7 +183,8 @@ class SiteFunction:
                 column, block = np.divmod(rows, cut.size // length)
             else:
                 block, column = np.divmod(rows, inner)
-            target[:, factors.ROW], target[:, factors.LENGTH] = block * length, length
+            target[:, factors.ROW] = block * length
+            target[:, factors.LENGTH] = length
             target[:, factors.COLUMN] = self._work.start(cut.columns) + column * length
         if cut is not None:
             target[:, factors.ROW] += self._work.start(cut.vector)
@@ -189,7 +197,8 @@ class SiteFunction:
         rows = np.zeros((len(terms), factors.WIDE_SIZE), dtype=np.int64)
         touches = np.zeros((self.sites.count + 1, len(terms)), dtype=bool)
         for k, wide in enumerate(terms):
-            rows[k, factors.OUT_START], rows[k, factors.OUT_SIZE] = k * self.size, self.size
+            rows[k, factors.OUT_START] = k * self.size
+            rows[k, factors.OUT_SIZE] = self.size
             touches[self.sites.layout.positions(wide.variables), k] = True
             for cut in wide.cuts:
                 for table, _ in cut.tables:
@@ -199,7 +208,8 @@ class SiteFunction:
                 rows[k, factors.CUT_SIZE] = wide.cuts[0].size
                 rows[k, factors.COEFFICIENTS] = self._work.start(read[k][0])
                 continue
-            x, work = pt.dvector("work"), self._work
+            x = pt.dvector("work")
+            work = self._work
             vectors = [cut.vector for cut in wide.cuts]
             inputs = work.sections(x, [*self.sites.layout.slices, *vectors, *read[k]])
             rows[k, :HANDLE_SIZE] = self._compile(x, [wide.expression], inputs, work.array)

@@ -80,15 +80,18 @@ class Sites:
         self.lower, self.span = np.full(self.count, -np.inf), np.full(self.count, np.inf)
         self.windowed = np.ones(self.count, dtype=bool)
         self.whole, self.tied, self.shares_step = np.zeros((3, self.count), dtype=bool)
-        self.groups, self.frozen = np.empty((0, 3), dtype=np.int64), set[Variable]()
+        self.groups = np.empty((0, 3), dtype=np.int64)
+        self.frozen = set[Variable]()
         if ranges is not None:
             for var in variables:
                 self._bound(var, ranges[var], MOST_VALUES)
             return
         rvs = {v: model.values_to_rvs[v] for v in variables if is_discrete(v) and point[v].size}
-        tied, evaluator = [v for v in rvs if has_fixed_sum(rvs[v])], prior_evaluator(model, point)
+        tied = [v for v in rvs if has_fixed_sum(rvs[v])]
+        evaluator = prior_evaluator(model, point)
         for var, rv in rvs.items():
-            part, bounds = self.layout.slices[var], support(rv, evaluator)
+            part = self.layout.slices[var]
+            bounds = support(rv, evaluator)
             cells = np.shape(point[var])[-1] if var.ndim else 1
             # Beside flips, transfers are spent on the variables that need them.
             transfers = (
@@ -106,12 +109,15 @@ class Sites:
         self._require_pairs(kinds)
 
     def _bound(self, var: Variable, bounds: Support, most: int) -> None:
-        part, shape = self.layout.slices[var], self.layout.point[var].shape
+        part = self.layout.slices[var]
+        shape = self.layout.point[var].shape
         lower = np.broadcast_to(bounds.lower, shape).ravel()
-        self.whole[part], self.lower[part] = True, lower
+        self.whole[part] = True
+        self.lower[part] = lower
         self.span[part] = np.broadcast_to(bounds.upper, shape).ravel() - lower
         if self.span[part].max(initial=0) < most:
-            self.origin[part], self.size[part] = lower, self.span[part] + 1
+            self.origin[part] = lower
+            self.size[part] = self.span[part] + 1
             self.windowed[part] = False
 
     def _group(self, part: slice, length: int, kind: int) -> None:

@@ -27,7 +27,9 @@ TABLES_START, FIRST_FEEDER, STALE, TRIED_SITE, TRIED_DIGIT, IS_DENSITY, INFO_SIZ
     HANDLE_SIZE, HANDLE_SIZE + 7
 )
 # As NumPy's scalars, these do not make Numba compile their callees once more for each value.
-NO_SITE, _FORWARD, _UNDO = np.int64(-1), np.False_, np.True_
+NO_SITE = np.int64(-1)
+_FORWARD = np.False_
+_UNDO = np.True_
 
 _SWAMPING = 1e6
 """A summand this large, and this much larger than what it leaves behind, takes digits with it."""
@@ -98,7 +100,9 @@ def _copy(target: np.ndarray, source: np.ndarray) -> None:
 @hot
 def _feed(s: FactorState, factor: int, amount: float) -> bool:
     """Add to a cut, and tell whether the amount was infinite or swamps what is left."""
-    row, column, length = s.target[factor, ROW], s.target[factor, COLUMN], s.target[factor, LENGTH]
+    row = s.target[factor, ROW]
+    column = s.target[factor, COLUMN]
+    length = s.target[factor, LENGTH]
     if column < 0:
         s.work[row] += amount
         return _swamps(amount, s.work[row])
@@ -157,19 +161,25 @@ def _call_wide(s: FactorState, term: np.ndarray, out: int) -> None:
 @lean
 def _evaluate_wides(s: FactorState, i: int, j: int, offset: int) -> None:
     """Evaluate the terms of one site or two, in order, until one finds the state impossible."""
-    k, m, none = s.site[i, WIDES], s.site[max(j, 0), WIDES], s.wide.shape[0]
+    k = s.site[i, WIDES]
+    m = s.site[max(j, 0), WIDES]
+    none = s.wide.shape[0]
     while True:
         of_i = s.wide_link[k] if k < s.site[i + 1, WIDES] else none
         of_j = s.wide_link[m] if j >= 0 and m < s.site[j + 1, WIDES] else none
         which = min(of_i, of_j)
         if which == none:
             return
-        k, m, term = k + (of_i == which), m + (of_j == which), s.wide[which]
+        k = k + (of_i == which)
+        m = m + (of_j == which)
+        term = s.wide[which]
         out = offset + term[OUT_START]
         if term[0] != 0:
             _call_wide(s, term, out)
         else:
-            start, size, at = term[CUT_START], term[CUT_SIZE], term[COEFFICIENTS]
+            start = term[CUT_START]
+            size = term[CUT_SIZE]
+            at = term[COEFFICIENTS]
             s.wide_value[out] = _quadratic(
                 s.work[start : start + size],
                 s.work[at : at + size],
@@ -259,7 +269,8 @@ def next_of_pair(
     """
     of_i = s.link[k, 0] if k < s.site[i + 1, LINKS] else s.position.size
     of_j = s.link[m, 0] if m < s.site[j + 1, LINKS] else s.position.size
-    factor, move = min(of_i, of_j), 0
+    factor = min(of_i, of_j)
+    move = 0
     if of_i == factor:
         move += shift * s.link[k, 1]
         k += 1
@@ -313,7 +324,8 @@ def flip(s: FactorState, i: int, digit: int) -> None:
 @lean
 def move_pair(s: FactorState, i: int, j: int, shift: int) -> None:
     """Give site ``i`` some of the digits of site ``j``."""
-    digit_i, digit_j = s.digit[i] + shift, s.digit[j] - shift
+    digit_i = s.digit[i] + shift
+    digit_j = s.digit[j] - shift
     if has_wides(s, i) or has_wides(s, j):
         _commit_wides(s, i, digit_i, j, digit_j)
     _relink(s, i, digit_i)
@@ -343,7 +355,8 @@ def load(s: FactorState, point: np.ndarray) -> bool:
 
 @lean
 def _load_sites(s: FactorState, point: np.ndarray, site: np.ndarray, given: np.ndarray) -> bool:
-    n, moved = s.digit.size, False
+    n = s.digit.size
+    moved = False
     for i in range(n):
         value = point[site[i, SOURCE]]
         s.work[i] = value

@@ -36,7 +36,8 @@ class Support:
 
 def _parts(rv: Variable) -> list[Variable]:
     """Return the variables from which a wrapper takes each of its values."""
-    node, name = rv.owner, op_name(rv)
+    node = rv.owner
+    name = op_name(rv)
     if node is None:
         return []
     if name in {"MixtureRV", "MarginalMixtureRV", "_HurdleRV"}:
@@ -73,7 +74,8 @@ def has_fixed_total(rv: Variable, evaluator: Evaluator) -> bool:
 
 def support(rv: Variable, evaluator: Evaluator) -> Support:
     """Return bounds that hold a discrete random variable's support."""
-    node, name = rv.owner, op_name(rv)
+    node = rv.owner
+    name = op_name(rv)
     if evaluator.is_fixed(rv):
         value = np.asarray(evaluator.fixed_value(rv), dtype=float)
         return Support(np.floor(value), np.ceil(value), bool(np.isfinite(value).all()))
@@ -123,7 +125,8 @@ def _clipped(node: Apply, evaluator: Evaluator) -> Support:
     low, high = _bound(low, evaluator), _bound(high, evaluator)
     if hasattr(node.op, "base_rv_op"):  # Truncated keeps its base's op, and all of its inputs.
         base = support(node.op.base_rv_op.make_node(*inputs).default_output(), evaluator)
-        lower, upper = np.maximum(base.lower, low.lower), np.minimum(base.upper, high.upper)
+        lower = np.maximum(base.lower, low.lower)
+        upper = np.minimum(base.upper, high.upper)
     else:  # Censoring can put the mass at a bound that the base never reaches.
         base = support(inputs[-1], evaluator)
         lower = np.minimum(np.maximum(base.lower, low.lower), high.lower)

@@ -53,12 +53,10 @@ class _Lowering:
     def __init__(
         self, elements: Elements, sites: Sites, slot: Callable[[np.ndarray, str], Variable]
     ) -> None:
-        self.elements, self.evaluator, self.sites, self.slot = (
-            elements,
-            elements.evaluator,
-            sites,
-            slot,
-        )
+        self.elements = elements
+        self.evaluator = elements.evaluator
+        self.sites = sites
+        self.slot = slot
         self.in_range: list[Variable] = []
         self._done: dict[tuple, Variable] = {}
         self._lifter = Lifter()
@@ -107,7 +105,8 @@ class _Lowering:
         raise NotLocal(self.elements.gate.obstacle(var))
 
     def _rearranged(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
-        origins, dtype = self.elements.origins(var, index) or [], var.type.dtype
+        origins = self.elements.origins(var, index) or []
+        dtype = var.type.dtype
         parts = [self.at(source, own, used & here).astype(dtype) for source, own, here in origins]
         result = parts[0]
         for part, (_, _, here) in zip(parts[1:], origins[1:]):
@@ -146,7 +145,9 @@ class _Lowering:
         return pt.second(np.zeros((1,) * (index.ndim - 1) + index.shape[-1:], "int8"), row)
 
     def _along_rows(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
-        op, name, [operand] = var.owner.op, op_name(var), var.owner.inputs
+        op = var.owner.op
+        name = op_name(var)
+        [operand] = var.owner.inputs
         rows = self.elements.along(operand, op.axis)
         if not 0 < index.size * rows.shape[1] <= MOST_ENTRIES:
             raise NotLocal("each element depends on many sites")
@@ -162,7 +163,8 @@ class _Lowering:
         products = self.elements.contraction(var, index, MOST_ENTRIES)
         if products is None:
             raise NotLocal("each element depends on many sites")
-        (left, right), (of_left, of_right, real) = var.owner.inputs, products
+        (left, right) = var.owner.inputs
+        (of_left, of_right, real) = products
         here = np.asarray(used)[..., None] & real
         terms = self.at(left, of_left, here).astype(var.dtype) * self.at(right, of_right, here)
         mask = np.broadcast_to(compress(real), (*compress(real).shape[:-1], real.shape[-1]))
@@ -186,7 +188,8 @@ class _Lowering:
             places = pt.add(pt.constant(compress(start)), *offsets)
             return self._lifter.gather(array, self.evaluator.size(array), places)
         # Which sites the result depends on is itself a matter of the sites: take every candidate.
-        candidates, place = np.zeros(1, dtype=np.int64), 0
+        candidates = np.zeros(1, dtype=np.int64)
+        place = 0
         for choice, (_, _, stride, length) in zip(choices, moving):
             if start.size * candidates.size * length > MOST_ENTRIES:
                 raise NotLocal("a site chooses among many other sites")
@@ -222,7 +225,10 @@ class Tabulator:
         grid: tuple[Variable, Variable],
         exhaustive: bool | None,
     ) -> None:
-        self.elements, self.sites, self.grid, self.exhaustive = elements, sites, grid, exhaustive
+        self.elements = elements
+        self.sites = sites
+        self.grid = grid
+        self.exhaustive = exhaustive
 
     def sites_of(self, factors: Sequence[Factor], most: int = MOST_SITES) -> np.ndarray:
         """Return the distinct sites of each element of a product, padded with -1."""

@@ -47,7 +47,8 @@ class Expander:
     """Expands the expressions of one graph."""
 
     def __init__(self, tabulator: Tabulator) -> None:
-        self.tabulator, self.elements = tabulator, tabulator.elements
+        self.tabulator = tabulator
+        self.elements = tabulator.elements
         self.evaluator, self.gate = self.elements.evaluator, self.elements.gate
         self._constraints = Constraints(self.elements)
 
@@ -58,7 +59,8 @@ class Expander:
         every value that is not finite means the same, which lets constraints become terms.
         """
         everything = np.arange(self.evaluator.size(var))
-        result, pending = Expansion(), [Term([(var, everything)], everything)]
+        result = Expansion()
+        pending = [Term([(var, everything)], everything)]
         while pending:
             term = pending.pop()
             moving = self._moving(term)
@@ -94,7 +96,8 @@ class Expander:
             width = self.tabulator.sites_of(term.factors, _MOST_KEPT_WHOLE).shape[1]
         except NotLocal:
             return False
-        pending, leaves = [term], []
+        pending = [term]
+        leaves = []
         while pending:
             part = pending.pop()
             if part.rows.size > term.rows.size:  # A long sum is cheaper element by element.
@@ -188,7 +191,8 @@ class Expander:
 
     def _summands(self, term: Term, place: int) -> list[Term] | None:
         var, index = term.factors[place]
-        node, name = var.owner, self.gate.algebra(var)
+        node = var.owner
+        name = self.gate.algebra(var)
         if name == "Add":
             return [term.replaced(place, item) for item in self.elements.operands(var, index)]
         if name == "Sub":

@@ -49,9 +49,11 @@ class WideTerm:
         """Return the sum of two terms on the same path, with the same cuts and variables."""
         both = (self.expression + other.expression, self.in_full + other.in_full)
         total = WideTerm(both[0], self.cuts, self.variables, both[1], self.reason)
-        total.doubted, total.may_raise = self.doubted or other.doubted, self.may_raise
+        total.doubted = self.doubted or other.doubted
+        total.may_raise = self.may_raise
         if self.coefficients and other.coefficients:
-            (slope, bend), (more_slope, more_bend) = self.coefficients, other.coefficients
+            (slope, bend) = self.coefficients
+            (more_slope, more_bend) = other.coefficients
             total.coefficients = (slope + more_slope, bend + more_bend)
         return total
 
@@ -65,14 +67,16 @@ def wide_term(
     try:
         unsure = doubt(outer, cuts, gate)
     except UnknownBoundaries as op:
-        reason, unsure = f"rounding in a running sum could mislead {op}", None
+        reason = f"rounding in a running sum could mislead {op}"
+        unsure = None
         outer, cuts = cutter.cut(term, only_exact=True)
     roots = frontier([outer], lambda var: var.owner is None or cutter.evaluator.is_fixed(var))
     read = [var for var in variables if var in roots]
     wide = WideTerm(merge_logarithms(share_branches(outer)), cuts, read, term, reason)
     wide.may_raise = _may_raise(term, cutter)
     if unsure is not None:
-        wide.expression, wide.doubted = pt.switch(unsure, np.nan, wide.expression), True
+        wide.expression = pt.switch(unsure, np.nan, wide.expression)
+        wide.doubted = True
     elif density and len(cuts) == 1 and not read:
         wide.coefficients = quadratic_form(outer, cuts[0].vector, gate)
     return wide

@@ -25,7 +25,8 @@ class Alarm(Op):
     __props__ = ("limit", "message")
 
     def __init__(self, limit: float, message: str) -> None:
-        self.limit, self.message = limit, message
+        self.limit = limit
+        self.message = message
 
     def make_node(self, value: Variable) -> Apply:
         """Apply the op."""

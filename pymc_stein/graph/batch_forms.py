@@ -14,7 +14,9 @@ def run_batch(node: Apply, inputs: list[Any]) -> list[np.ndarray] | None:
 
     The simplex, ordered and Cholesky transforms, and their gradients, are made of these.
     """
-    op, name, dtype = node.op.core_op, op_name(node.outputs[0]), node.outputs[0].type.dtype
+    op = node.op.core_op
+    name = op_name(node.outputs[0])
+    dtype = node.outputs[0].type.dtype
     if is_foreign(node):
         return None
     if name == "Dot":
@@ -49,8 +51,10 @@ def _core(node: Apply) -> Apply:
 
 def _by_own_indices(node: Apply, whole: np.ndarray, inputs: list[Any]) -> list[np.ndarray] | None:
     """Read or increase each array at whole numbers of its own, as ``mu[z]`` and its gradient do."""
-    op, core = node.op.core_op, _core(node)
-    given, key = dict(zip(core.inputs, inputs)), subscript(core)
+    op = node.op.core_op
+    core = _core(node)
+    given = dict(zip(core.inputs, inputs))
+    key = subscript(core)
     if not all(isinstance(index, Variable) and given[index].dtype.kind in "iu" for index in key):
         return None
     indices = [np.arange(len(whole)), *(given[index] for index in key)]
@@ -72,7 +76,8 @@ def _aligned(values: np.ndarray, ndim: int) -> np.ndarray:
 
 def _written(node: Apply, result: np.ndarray, inputs: list[Any]) -> list[np.ndarray] | None:
     """Set or increase the same part of each array."""
-    op, core = node.op.core_op, _core(node)
+    op = node.op.core_op
+    core = _core(node)
     given = {var: value[0] for var, value in zip(core.inputs, inputs)}
     key = [_resolved(index, given) for index in subscript(core)]
     arrays, slices = any(map(np.ndim, key)), any(isinstance(index, slice | None) for index in key)

@@ -21,7 +21,8 @@ from pymc_stein.graph.ops import inline
 from pymc_stein.graph.rewriting import rewritten
 
 _CELLS = 8_000_000
-_FEW_ROWS, _TRIED = 300, 3
+_FEW_ROWS = 300
+_TRIED = 3
 _LOOP = 5000
 """An op that NumPy runs row by row costs as much as this many numbers."""
 
@@ -34,7 +35,8 @@ class BatchedFunction:
     """
 
     def __init__(self, layout: Layout, outputs: Sequence[Variable]) -> None:
-        self.layout, self._outputs = layout, rewritten(map(pt.as_tensor, outputs), _unwrap)
+        self.layout = layout
+        self._outputs = rewritten(map(pt.as_tensor, outputs), _unwrap)
         evaluator = Evaluator(layout.point)
         self.shapes = [np.shape(evaluator.value(output)) for output in self._outputs]
         self.width = sum(int(np.prod(shape)) for shape in self.shapes)
@@ -42,7 +44,8 @@ class BatchedFunction:
         self._used = [var for var in layout.point if var in set(graph)]
         dense = [var for var in graph if isinstance(var.type, pt.TensorType)]
         cells = sum(evaluator.size(var) for var in dense if not evaluator.is_fixed(var))
-        self._cells, self._step = cells, max(_CELLS // max(cells, 1), 1)
+        self._cells = cells
+        self._step = max(_CELLS // max(cells, 1), 1)
         self._batched = self._vectorise()
         if self._batched is not None and not self._agrees(evaluator):
             self._batched = None

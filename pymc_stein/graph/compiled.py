@@ -78,12 +78,14 @@ class CompiledGraph:
     def __init__(
         self, x: Variable, outputs: Sequence[Variable], example: np.ndarray, native: bool = True
     ) -> None:
-        self._x, self._example = x, example
+        self._x = x
+        self._example = example
         evaluator = Evaluator({x: example})
         output = flatten(outputs)
         literals, self._packed = _split_fixed(output, evaluator)
         buffers = {"f": pt.dvector("floats"), "i": pt.lvector("ints")}
-        ends, self._starts = {"f": 0, "i": 1}, []
+        ends = {"f": 0, "i": 1}
+        self._starts = []
         for var in self._packed:
             kind = _kind(var)
             literals[var] = section(buffers[kind], ends[kind], evaluator.shape(var), var.dtype)
@@ -147,7 +149,8 @@ def _split_fixed(
     output: Variable, evaluator: Evaluator
 ) -> tuple[dict[Variable, Variable], list[Variable]]:
     """Sort a graph's fixed parts into small literals and arrays to pass in the buffers."""
-    literals, packed = {}, []
+    literals = {}
+    packed = []
     for var in frontier([output], evaluator.is_fixed):
         if evaluator.size(var) > _LARGEST_LITERAL or data_read(var):
             packed.append(var)

@@ -72,7 +72,8 @@ class Current(Generic[T]):
     """
 
     def __init__(self, graphs: Iterable[Variable], *built: T) -> None:
-        self._snapshot, self.has_changed = Snapshot(graphs), False
+        self._snapshot = Snapshot(graphs)
+        self.has_changed = False
         self._built: list[Any] = list(built)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -82,7 +83,9 @@ class Current(Generic[T]):
         """Return the thing, for the data as it is now."""
         with COMPILING:
             if changed := self._snapshot.changed():
-                kept, self._built, self.has_changed = self._built, [], True
+                kept = self._built
+                self._built = []
+                self.has_changed = True
                 if kept and self._refreshed(kept[0], changed):
                     self._built = kept
                 self._snapshot = self._snapshot.renewed()

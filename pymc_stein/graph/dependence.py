@@ -31,7 +31,8 @@ def affine_parts(
 
     def slope(var: Variable) -> csr_array | None:
         if var not in known:
-            total, known[var] = csr_array((elements.evaluator.size(var), inputs.size)), None
+            total = csr_array((elements.evaluator.size(var), inputs.size))
+            known[var] = None
             if (parts := linear_parts(elements, var)) is None:
                 return None
             for operand, step in parts:
@@ -70,7 +71,9 @@ def dependence(expression: Variable, elements: Elements, sources: Layout) -> csr
 
 def _steps(elements: Elements, var: Variable) -> Iterable[tuple[Variable, csr_array | None]]:
     """Return the operands that move, each with the elements that make those of the result."""
-    evaluator, node, form = elements.evaluator, var.owner, elements.gate.form(var)
+    evaluator = elements.evaluator
+    node = var.owner
+    form = elements.gate.form(var)
     found: Iterable[tuple[Variable, csr_array | None]] = [(item, None) for item in node.inputs]
     index = np.arange(evaluator.size(var))
     if form is Form.ELEMENTWISE:
@@ -89,7 +92,8 @@ def _steps(elements: Elements, var: Variable) -> Iterable[tuple[Variable, csr_ar
 
 def colours(pattern: csr_array, sources: Layout) -> np.ndarray:
     """Colour the sources' elements so that no row has two alike. Unread ones get -1."""
-    result, count = np.full(sources.size, -1), 0
+    result = np.full(sources.size, -1)
+    count = 0
     for part in sources.slices.values():
         own = csr_array(pattern[:, part])
         own.sort_indices()

@@ -33,7 +33,8 @@ class Elements:
     """The element-by-element view of a graph over some site variables."""
 
     def __init__(self, evaluator: Evaluator, sites: Iterable[Variable]) -> None:
-        self.evaluator, self.gate = evaluator, Gate(evaluator)
+        self.evaluator = evaluator
+        self.gate = Gate(evaluator)
         self._depends: dict[Variable, bool] = dict.fromkeys(sites, True)
         self._maps: dict[Variable, Any] = {}
 
@@ -84,7 +85,8 @@ class Elements:
             return None
         sources, numbers = self._maps[var]
         index = index if numbers is None else numbers[index]
-        found, start = [], 0
+        found = []
+        start = 0
         for source in sources:
             size = self.evaluator.size(source)
             used = (index >= start) & (index < start + size)
@@ -97,7 +99,8 @@ class Elements:
     def _rearrangement(self, var: Variable) -> tuple[list[Variable], np.ndarray | None] | None:
         if self.gate.form(var) is not Form.REARRANGEMENT:
             return None
-        node, name = var.owner, op_name(var)
+        node = var.owner
+        name = op_name(var)
         places = copied_inputs(node)
         if name in SAME_ORDER or name == "MakeVector":
             return [node.inputs[k] for k in places], None
@@ -109,7 +112,9 @@ class Elements:
 
     def _trace(self, node: Apply, places: list[int], which: int) -> tuple[list[Variable], Any]:
         """Run an op on arrays of element numbers, to see where it puts each element."""
-        inputs, point, start = [], {}, 0
+        inputs = []
+        point = {}
+        start = 0
         for k, item in enumerate(node.inputs):
             stand_in = pt.TensorType("int64", item.type.shape)() if k in places else item
             if k in places:
@@ -126,7 +131,9 @@ class Elements:
     ) -> tuple[list[Variable], np.ndarray]:
         """Look through sources that rearrange others, so that ``roll`` has a single source."""
         starts: dict[Variable, int] = {}
-        merged, start, end = np.zeros_like(numbers), 0, 0
+        merged = np.zeros_like(numbers)
+        start = 0
+        end = 0
         for source in sources:
             size = self.evaluator.size(source)
             here = np.flatnonzero((numbers >= start) & (numbers < start + size))
@@ -134,7 +141,8 @@ class Elements:
             deeper = self.origins(source, own) if self.depends(source) else None
             for base, elements, used in deeper or [(source, own, np.ones(own.shape, bool))]:
                 if base not in starts:
-                    starts[base], end = end, end + self.evaluator.size(base)
+                    starts[base] = end
+                    end = end + self.evaluator.size(base)
                 merged[here[used]] = starts[base] + elements[used]
             start += size
         return list(starts), merged
@@ -147,9 +155,11 @@ class Elements:
         Returns ``start``, and for each moving index (variable, its elements, stride, length).
         """
         node = var.owner
-        fixed, shape = self.evaluator.fixed_value, self.evaluator.shape(node.inputs[0])
+        fixed = self.evaluator.fixed_value
+        shape = self.evaluator.shape(node.inputs[0])
         key: list[Any] = []
-        moving, axis = [], 0
+        moving = []
+        axis = 0
         for item in subscript(node):
             if isinstance(item, slice):
                 parts = (item.start, item.stop, item.step)
@@ -190,7 +200,9 @@ class Elements:
             if not scipy.sparse.issparse(value) and 4 * np.count_nonzero(value) > value.size:
                 return None
             return scipy.sparse.csr_array(self.evaluator.fixed_value(matrix) != 0)
-        node, form, name = matrix.owner, self.gate.form(matrix), op_name(matrix)
+        node = matrix.owner
+        form = self.gate.form(matrix)
+        name = op_name(matrix)
         if form is Form.REARRANGEMENT and name == "DimShuffle" and node.op.new_order == (1, 0):
             inner = self._nonzero(node.inputs[0]) if node.inputs[0].ndim == 2 else None
             return None if inner is None else scipy.sparse.csr_array(inner.T)
@@ -218,14 +230,17 @@ class Elements:
         batch, row, column = np.unravel_index(
             index, (self.evaluator.size(var) // (rows * columns), rows, columns)
         )
-        sparse, line = self.pattern(left, right), row
+        sparse = self.pattern(left, right)
+        line = row
         if sparse is None and (other := self.pattern(right, left)) is not None:
-            sparse, line = scipy.sparse.csr_array(other.T), column
+            sparse = scipy.sparse.csr_array(other.T)
+            line = column
         counts = np.array(length) if sparse is None else np.diff(sparse.indptr)[line]
         width = max(int(counts.max()), 1)
         if index.size * width > most:
             return None
-        inner, real = np.arange(width), np.ones(width, dtype=bool)
+        inner = np.arange(width)
+        real = np.ones(width, dtype=bool)
         if sparse is not None:
             real = inner < counts[..., None]
             places = sparse.indptr[line][..., None] + np.where(real, inner, 0)

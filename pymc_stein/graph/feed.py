@@ -19,7 +19,8 @@ _WORTH_COMPILING = 5e7
 _FEW_POINTS = 500
 """Up to this many points, even interpreting each is done before a compiler would be."""
 
-_CELLS, _NO_DATA = 2_000_000, (np.zeros(0), np.zeros(0, dtype=np.int64))
+_CELLS = 2_000_000
+_NO_DATA = (np.zeros(0), np.zeros(0, dtype=np.int64))
 
 
 @kernel
@@ -36,7 +37,8 @@ class Feed:
     """Some arrays of a layout's variables, for kernels that call a handle on each row."""
 
     def __init__(self, layout: Layout, outputs: Sequence[Variable]) -> None:
-        self.layout, self._outputs = layout, outputs
+        self.layout = layout
+        self._outputs = outputs
         self._compiled: dict[bool, CompiledGraph] = {}
 
     def __getstate__(self) -> dict[str, Any]:

@@ -11,7 +11,8 @@ from pymc_stein.graph.gate import Form, Gate, copied_inputs
 
 def fixed_elements(expression: Variable, evaluator: Evaluator) -> np.ndarray:
     """Return, in an expression's shape, where the graph proves that no variable enters."""
-    gate, moving = Gate(evaluator), dict[Variable, np.ndarray]()
+    gate = Gate(evaluator)
+    moving = dict[Variable, np.ndarray]()
 
     def mask(var: Variable) -> np.ndarray:
         if var in moving:

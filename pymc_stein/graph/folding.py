@@ -14,7 +14,9 @@ from pymc_stein.graph.rewriting import frontier, substitute
 
 def data_read(var: Variable) -> set[SharedVariable]:
     """Return the data on whose elements, and not just on whose shape, a variable depends."""
-    found, pending, seen = set(), [var], set()
+    found = set()
+    pending = [var]
+    seen = set()
     while pending:
         if (item := pending.pop()) in seen:
             continue

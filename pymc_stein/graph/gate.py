@@ -75,7 +75,8 @@ class Gate:
         A boolean sum is an "or", a sum of bytes wraps round, and a float added to an integer is
         cut off. The names are PyTensor's, with "Dot" for any product and "Increment".
         """
-        form, name = self.form(var), op_name(var)
+        form = self.form(var)
+        name = op_name(var)
         if form is Form.ELEMENTWISE and name == "Cast":
             return name if np.can_cast(var.owner.inputs[0].dtype, var.dtype) else ""
         if form in (Form.PRODUCT, Form.INCREMENT):
@@ -90,7 +91,8 @@ class Gate:
 
     def logic(self, var: Variable) -> str:
         """Name the operation on truth values that an op is. On integers, "and" is bitwise."""
-        form, name = self.form(var), op_name(var)
+        form = self.form(var)
+        name = op_name(var)
         if form is Form.ROWS and name in {"All", "Any"}:
             return name
         if form is Form.ELEMENTWISE and name == "Switch":
@@ -121,7 +123,8 @@ class Gate:
         return self._verdicts[var]
 
     def _examine(self, var: Variable) -> tuple[Form, str]:
-        node, name = var.owner, op_name(var)
+        node = var.owner
+        name = op_name(var)
         if node is None:
             return Form.OPAQUE, ""
         steady = all(map(self.evaluator.has_fixed_shape, [var, *node.inputs]))
@@ -142,7 +145,8 @@ class Gate:
         return (Form.ROWS if isinstance(node.op, CAReduce) or name in ROW_OPS else Form.OPAQUE), ""
 
     def _copying(self, var: Variable, places: list[int]) -> tuple[Form, str]:
-        node, name = var.owner, op_name(var)
+        node = var.owner
+        name = op_name(var)
         if not all(np.can_cast(node.inputs[k].type.dtype, var.type.dtype) for k in places):
             return Form.OPAQUE, f"a {name} changes values by storing them as {var.type.dtype}"
         others = [item for k, item in enumerate(node.inputs) if k not in places]

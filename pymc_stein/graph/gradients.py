@@ -33,7 +33,8 @@ def pull_back(
     that a ``switch`` leaves out. PyTensor would add their product, NaN, to all the others. Here it
     is set to zero after each op, and before any sum.
     """
-    reached, found = descendants(weights, variables), dict(weights)
+    reached = descendants(weights, variables)
+    found = dict(weights)
     for node in list(toposort(weights, blockers=variables))[::-1]:
         wanted = [var for var in dict.fromkeys(node.inputs) if var in reached and _is_real(var)]
         if not wanted or not any(var in found for var in node.outputs):
@@ -54,7 +55,8 @@ def _is_real(var: Variable) -> bool:
 def _step_back(
     node: Apply, wanted: list[Variable], found: Mapping[Variable, Variable]
 ) -> dict[Variable, Variable]:
-    result, name = node.outputs[0], op_name(node.outputs[0])
+    result = node.outputs[0]
+    name = op_name(node.outputs[0])
     elementwise = isinstance(node.op, Elemwise) and name != "Second"
     # With operands as large as the result, PyTensor does not sum what was broadcast.
     blanks = {

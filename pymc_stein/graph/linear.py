@@ -42,7 +42,8 @@ def weights_of(evaluator: Evaluator, fixed: list[Variable], result: Variable) ->
 
 def linear_parts(elements: Elements, var: Variable) -> Parts | None:
     """Return a variable as a sum of its operands, each times a matrix of data; or None."""
-    evaluator, node = elements.evaluator, var.owner
+    evaluator = elements.evaluator
+    node = var.owner
     if (origins := elements.origins(var, np.arange(evaluator.size(var)))) is not None:
         return [(item, picking(own, evaluator.size(item), used)) for item, own, used in origins]
     name = elements.gate.algebra(var)
@@ -57,7 +58,8 @@ def linear_parts(elements: Elements, var: Variable) -> Parts | None:
     moving = [k for k, item in enumerate(node.inputs) if not evaluator.is_fixed(item)]
     if len(moving) != 1 or (name == "TrueDiv" and moving != [0]):
         return None
-    operand, fixed = node.inputs[moving[0]], list(filter(evaluator.is_fixed, node.inputs))
+    operand = node.inputs[moving[0]]
+    fixed = list(filter(evaluator.is_fixed, node.inputs))
     if name == "Dot":
         return _product(evaluator, fixed[0], operand, on_right=moving == [1])
     fixed = [1.0 / fixed[0].astype("float64")] if name == "TrueDiv" else fixed

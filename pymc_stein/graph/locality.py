@@ -37,7 +37,9 @@ class Locality:
     def __init__(
         self, elements: Elements, sites: Layout, coefficients: Layout, affine: bool = True
     ) -> None:
-        self.elements, self.evaluator, self._affine = elements, elements.evaluator, affine
+        self.elements = elements
+        self.evaluator = elements.evaluator
+        self._affine = affine
         self._layouts = (sites, coefficients)
         self._found: dict[Variable, Local | None] = {}
         self._serials: dict[object, int] = {}
@@ -54,7 +56,8 @@ class Locality:
 
     def _read(self, var: Variable) -> Local | None:
         index = np.arange(self.evaluator.size(var))
-        none, form = np.full(index.size, -1), self.elements.gate.form(var)
+        none = np.full(index.size, -1)
+        form = self.elements.gate.form(var)
         places = [own.positions([var]) if var in own.slices else none for own in self._layouts]
         if self.evaluator.is_fixed(var) and form is not Form.PRODUCT:
             bits = np.ravel(self.evaluator.fixed_value(var)).astype(float).view(np.uint64)

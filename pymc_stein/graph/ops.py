@@ -41,7 +41,8 @@ def inline(
     """Open the composite ops, such as ``einsum`` and ``pad``, that depend on the sources."""
     sources = set(sources)
     while True:
-        reached, opened = set(sources), {}
+        reached = set(sources)
+        opened = {}
         for node in toposort(outputs):
             if reached.isdisjoint(node.inputs):
                 continue

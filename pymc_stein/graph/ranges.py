@@ -62,7 +62,8 @@ class Ranges:
             return _FIXED[name]
         if var.owner is None:
             return _ANYTHING
-        op, parts = var.owner.op, [self.of(item) for item in var.owner.inputs]
+        op = var.owner.op
+        parts = [self.of(item) for item in var.owner.inputs]
         if name in _INCREASING:
             return _INCREASING[name](parts[0][0]), _INCREASING[name](parts[0][1])
         if name in _SAME or (isinstance(op, SUBSCRIPT_OPS) and not isinstance(op, WRITE_OPS)):
@@ -105,10 +106,12 @@ def _is_chance(bounds: Range) -> bool:
 
 def _arithmetic(name: str, parts: list[Range]) -> Range:
     if name in {"Neg", "Sub"}:
-        parts, name = [*parts[:-1], (-parts[-1][1], -parts[-1][0])], "Add"
+        parts = [*parts[:-1], (-parts[-1][1], -parts[-1][0])]
+        name = "Add"
     if name in {"Reciprocal", "TrueDiv"} and parts[-1][0] >= 0:
         low, high = np.divide(1.0, np.abs(parts[-1][::-1]))
-        parts, name = [*parts[:-1], (low, high)], "Mul"
+        parts = [*parts[:-1], (low, high)]
+        name = "Mul"
     if name == "Add":
         return sum(part[0] for part in parts), sum(part[1] for part in parts)
     if name == "Mul":

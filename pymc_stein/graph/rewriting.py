@@ -43,7 +43,8 @@ class _NoEndlessShapes(Feature):
             self.looping |= self.turns[var] > 10 and var in ancestors([new_var])
 
     def validate(self, fgraph: FunctionGraph) -> None:
-        looping, self.looping = self.looping, False
+        looping = self.looping
+        self.looping = False
         if looping:
             raise InconsistencyError("A rewrite would never end.")
 
@@ -106,7 +107,8 @@ def _whole_arithmetic(node: Apply, inputs: list[Variable]) -> Variable | None:
 
     A table holds impossible states too, where ``2 ** (n - k)`` or ``n // k`` would raise.
     """
-    op, result = node.op, node.outputs[0]
+    op = node.op
+    result = node.outputs[0]
     if isinstance(op, Elemwise) and isinstance(op.scalar_op, _PARTIAL) and "int" in result.dtype:
         return _everywhere(op, *inputs).astype(result.dtype)
     return None
@@ -163,7 +165,8 @@ def frontier(outputs: Iterable[Variable], stop: Callable[[Variable], bool]) -> l
 
 def substitute(outputs: Iterable[Variable], replace: dict[Variable, Variable]) -> list[Variable]:
     """Copy a graph with some variables replaced, leaving the replacements' own graphs alone."""
-    outputs, memo = list(outputs), dict(replace)
+    outputs = list(outputs)
+    memo = dict(replace)
     for node in toposort(outputs, blockers=replace):
         inputs = [memo.get(var, var) for var in node.inputs]
         if any(new is not old for new, old in zip(inputs, node.inputs)):
@@ -179,7 +182,8 @@ def share_branches(output: Variable) -> Variable:
     for node in toposort([output]):
         if not isinstance(getattr(node.op, "scalar_op", None), pytensor.scalar.Switch):
             continue
-        (condition, first, second), ops = node.inputs, []
+        (condition, first, second) = node.inputs
+        ops = []
         while (
             first.owner
             and second.owner
@@ -189,7 +193,8 @@ def share_branches(output: Variable) -> Variable:
             and first.owner.inputs[0].dtype == second.owner.inputs[0].dtype
         ):
             ops.append(first.owner.op)
-            [first], [second] = first.owner.inputs, second.owner.inputs
+            [first] = first.owner.inputs
+            [second] = second.owner.inputs
         if ops:
             shared[node.outputs[0]] = reduce(
                 lambda value, op: op(value), ops[::-1], pt.switch(condition, first, second)
@@ -233,20 +238,23 @@ def merge_logarithms(output: Variable) -> Variable:
             or node.outputs[0].dtype != "float64"
         ):
             continue
-        var, sign = node.inputs[0], 1.0
+        var = node.inputs[0]
+        sign = 1.0
         size = var.type.shape[0] if var.ndim == 1 else None
         while size and var.owner and var.type.shape == (size,) and var.dtype == "float64":
             op = getattr(var.owner.op, "scalar_op", var.owner.op)
             if isinstance(op, pytensor.scalar.Softplus):
                 [x] = var.owner.inputs
-                factors, starts = 1 + pt.exp(-abs(x)), range(0, size, _LONGEST_PRODUCT)
+                factors = 1 + pt.exp(-abs(x))
+                starts = range(0, size, _LONGEST_PRODUCT)
                 logs = [pt.log(pt.prod(factors[k : k + _LONGEST_PRODUCT])) for k in starts]
                 if len(logs) <= 20:
                     merged[node.outputs[0]] = sign * pt.add(pt.maximum(x, 0).sum(), *logs)
                 break
             if not isinstance(op, pytensor.scalar.Neg | pytensor.scalar.Second):
                 break
-            var, sign = var.owner.inputs[-1], -sign if isinstance(op, pytensor.scalar.Neg) else sign
+            var = var.owner.inputs[-1]
+            sign = -sign if isinstance(op, pytensor.scalar.Neg) else sign
     return substitute([output], merged)[0]
 
 

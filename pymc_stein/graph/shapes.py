@@ -26,7 +26,8 @@ _FROM_ANY_VALUE = {"ARange", "Nonzero", "Unique", "Scan", "IfElse", "AllocEmpty"
 
 def sizing_inputs(node: Apply) -> list[Variable]:
     """Return the inputs whose values, and not just whose shapes, may decide a result's shape."""
-    op, name = node.op, op_name(node.outputs[0])
+    op = node.op
+    name = op_name(node.outputs[0])
     if isinstance(op, (*_FROM_SHAPES, *WRITE_OPS)) or name in _FROM_SHAPES_BY_NAME:
         return []
     if isinstance(op, READ_OPS):

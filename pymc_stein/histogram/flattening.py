@@ -20,7 +20,8 @@ from pymc_stein.traces.draws import Draws
 MOST_KNOTS = 4096
 _DEEPEST = 92.0
 """With no end to the range, levels are followed down to this many nats below the likeliest."""
-_SPAN, _BINS = 7.0, 28
+_SPAN = 7.0
+_BINS = 28
 
 
 class Flattener:
@@ -50,17 +51,18 @@ class Flattener:
         example = {
             rv.name: x.reshape(1, 1, *s) for rv, x, s in zip(model.free_RVs, parts, natural.shapes)
         }
-        draws, arrays = Draws(example), Arrays()
-        described, source = (
-            Statistic([statistic], draws, model, arrays),
-            ModelSource(model, draws, arrays),
-        )
-        self._target, self._expression = source.target, described.parts[0].expression
+        draws = Draws(example)
+        arrays = Arrays()
+        described = Statistic([statistic], draws, model, arrays)
+        source = ModelSource(model, draws, arrays)
+        self._target = source.target
+        self._expression = described.parts[0].expression
         self._flip = (
             FlipPair(self._target, described, moves, True) if self._target.discrete else None
         )
         sample = self._sample(rows, 0)
-        w, inputs = sample.values[:, 0], self._target.on_points(self._expression)[1]
+        w = sample.values[:, 0]
+        inputs = self._target.on_points(self._expression)[1]
         self._limits = (-np.inf, np.inf) if limits is None else tuple(limits)
         self._depth = np.inf if finite or np.isfinite(self._limits).all() else _DEEPEST
         self._edges = None
@@ -83,23 +85,27 @@ class Flattener:
             self._edges = np.concatenate(
                 [below, edges, np.arange(edges[-1], w.max(), edges[-1] - edges[-2])[1:]]
             )
-            self._limits, self._depth = (self._edges[0], self._edges[-1]), np.inf
+            self._limits = (self._edges[0], self._edges[-1])
+            self._depth = np.inf
         self._pair = LevelPair(
             Levels([self._edges], np.maximum(np.abs(sample.values), 1.0)), described, source, sample
         )
         if not self._pair.moves_at_all:
             raise ValueError("The statistic does not depend on any variable that can be moved.")
-        self._line, self.complete = (np.zeros(1), np.zeros(1)), False
+        self._line = (np.zeros(1), np.zeros(1))
+        self.complete = False
         self._draws: list[tuple[np.ndarray, np.ndarray]] = []
         self._moves: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self.add(rows)
 
     def _sample(self, rows: np.ndarray, first: int) -> Sample:
-        target, ones = self._target, np.ones(len(rows))
+        target = self._target
+        ones = np.ones(len(rows))
         sample = Sample(
             first + np.arange(len(rows)), target.function(self._expression)(rows), ones, ones
         )
-        sample.points, sample.position = rows, rows[:, target.positions]
+        sample.points = rows
+        sample.position = rows[:, target.positions]
         if target.continuous:
             sample.logp = target.density(rows)[0]
         if self._flip is not None:
@@ -128,13 +134,15 @@ class Flattener:
         seen, log_weight = map(np.concatenate, zip(*self._draws))
         draw, destination, rate = map(np.concatenate, zip(*self._moves))
         keys, level = np.unique(seen, return_inverse=True)
-        visits, place = Visits(level, log_weight, 0 * level), locate(keys, destination)
+        visits = Visits(level, log_weight, 0 * level)
+        place = locate(keys, destination)
         found = reconcile(visits, draw, place, rate)
         # Levels that are not yet joined both ways to the rest count as the frontier.
         joined = found.part == np.bincount(found.part[level]).argmax()
         out = joined[level[draw]] & ((place < 0) | ~joined[place]) & (rate > 0)
         beyond, which = np.unique(destination[out], return_inverse=True)
-        start, slowest = level[draw[out]], 0.1 if self._flip is None else self._flip.share.max() / 2
+        start = level[draw[out]]
+        slowest = 0.1 if self._flip is None else self._flip.share.max() / 2
         with np.errstate(divide="ignore"):
             flow = found.law.log[start] + np.log(visits.share[draw[out]] * rate[out])
         guess = group_logsumexp(
@@ -154,12 +162,15 @@ class Flattener:
             if not inner.any():
                 return self._line
             logs = logs[inner] - np.log(np.diff(self._edges))[keys[inner].astype(int)]
-            knots, seen = knots[inner], seen[inner]
+            knots = knots[inner]
+            seen = seen[inner]
         bulk = knots[logs.argmax()]
-        low, high = min(self._limits[0], bulk), max(self._limits[1], bulk)
+        low = min(self._limits[0], bulk)
+        high = max(self._limits[1], bulk)
         kept = (low <= knots) & (knots <= high) & (logs.max() - logs <= self._depth)
         self.complete = bool(seen[kept][[0, -1]].all())
-        knots, heights = knots[kept], logs.max() - logs[kept]
+        knots = knots[kept]
+        heights = logs.max() - logs[kept]
         if knots.size > MOST_KNOTS - 2:
             raise ValueError(
                 f"The statistic has more than {MOST_KNOTS - 2} levels. Pass bins= or limits=."

@@ -81,27 +81,32 @@ class LevelPair:
         levels: Levels,
         statistic: Statistic,
         source: ModelSource | GivenSource | None,
-        pilot: Sample,
+        training: Sample,
     ) -> None:
-        self.levels, self._statistic, self._source = levels, statistic, source
+        self.levels = levels
+        self._statistic = statistic
+        self._source = source
         self._jump: JumpPair | None = None
         self._twins = np.zeros(0, dtype=int)
         if (
             source is not None
             and source.has_logp
-            and pilot.position is not None
-            and self._varies(pilot)
+            and training.position is not None
+            and self._varies(training)
         ):
-            steps = [self._steps(pilot, k) for k in range(statistic.size)]
+            steps = [self._steps(training, k) for k in range(statistic.size)]
             self._jump = JumpPair(source.logp, source.positions, np.concatenate(steps))
-        self.moves_at_all = self._jump is not None or pilot.moves is not None
+        self.moves_at_all = self._jump is not None or training.moves is not None
 
-    def _varies(self, pilot: Sample) -> bool:
+    def _varies(self, training: Sample) -> bool:
         """Tell whether the statistic is a known function of the continuous variables."""
-        assert self._source is not None and pilot.position is not None
-        target, parts = self._source.target, self._statistic.parts
+        assert self._source is not None and training.position is not None
+        target = self._source.target
+        parts = self._statistic.parts
         if target is None:
-            equal = np.array([(pilot.position == w[:, None]).all(axis=0) for w in pilot.values.T])
+            equal = np.array(
+                [(training.position == w[:, None]).all(axis=0) for w in training.values.T]
+            )
             self._twins = equal.argmax(axis=1)
             return bool(equal.any(axis=1).all())
         if any(part.expression is None for part in parts):
@@ -109,14 +114,15 @@ class LevelPair:
         inputs = {var for part in parts for var in target.on_points(part.expression)[1]}
         return not inputs.isdisjoint(target.continuous)
 
-    def _steps(self, pilot: Sample, k: int) -> np.ndarray:
-        assert pilot.position is not None
-        values, edges = pilot.values[:, k], self.levels.edges[k]
+    def _steps(self, training: Sample, k: int) -> np.ndarray:
+        assert training.position is not None
+        values = training.values[:, k]
+        edges = self.levels.edges[k]
         widths = np.diff(np.unique(values) if edges is None else edges[np.isfinite(edges)])
         if not widths.size or values.std() == 0:
-            return principal_steps(pilot.position)[:8]
+            return principal_steps(training.position)[:8]
         chosen = np.unique(np.float32(np.quantile(widths, [0.1, 0.5, 0.9], method="nearest")))
-        return steps_across(pilot.position, values, np.append(chosen, 2 * chosen[-1]))
+        return steps_across(training.position, values, np.append(chosen, 2 * chosen[-1]))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the statistic at any points."""

@@ -18,7 +18,8 @@ _INCOMPLETE = 0.05
 """The prior odds that most of a seldom visited level is out of the ratios' sight."""
 _LIGHT = 0.2
 """A move that is accepted less often than this leads to a rarer state."""
-_PROBES, _MOST_HIDDEN = 32, 1e3
+_PROBES = 32
+_MOST_HIDDEN = 1e3
 
 
 @dataclass
@@ -63,7 +64,9 @@ class Visits:
     """
 
     def __init__(self, level: np.ndarray, log_weight: np.ndarray, batch: np.ndarray) -> None:
-        self.level, self.batch, self.count = level, batch, int(level.max()) + 1
+        self.level = level
+        self.batch = batch
+        self.count = int(level.max()) + 1
         log_mass = group_logsumexp(log_weight, level, self.count)
         with np.errstate(invalid="ignore"):
             self.share = np.nan_to_num(np.exp(log_weight - log_mass[level]))
@@ -105,7 +108,9 @@ def reconcile(
 
     ``sure`` is the rate of a flip that is certain to be accepted.
     """
-    count, share, level = visits.count, visits.share, visits.level
+    count = visits.count
+    share = visits.share
+    level = visits.level
     leaving = np.bincount(level[draw], share[draw] * rate, count)
     escaping = np.bincount(level[draw], share[draw] * rate * (destination < 0), count)
     kept = (destination >= 0) & (share[draw] * rate > 1e-290)
@@ -131,9 +136,11 @@ def reconcile(
 
     back = np.minimum(np.searchsorted(keys, target * count + source), keys.size - 1)
     forth = np.flatnonzero((source < target) & (keys[back] == target * count + source))
-    back, pairs = back[forth], np.arange(forth.size)
+    back = back[forth]
+    pairs = np.arange(forth.size)
     light = np.bincount(edge, (share[draw] * rate * (rate < _LIGHT * sure))[kept], keys.size)
-    hidden, log_mass = np.zeros(keys.size), visits.histogram.log
+    hidden = np.zeros(keys.size)
+    log_mass = visits.histogram.log
     for out, home in ((forth, back), (back, forth)):
         odds = np.exp(np.minimum(log_mass[target[out]] - log_mass[source[out]], 500.0))
         hidden[out] = _hidden_flow(

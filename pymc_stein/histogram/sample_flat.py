@@ -129,7 +129,8 @@ def _steps(
     for rv in model.free_RVs:
         discrete = "finite" if is_discrete(rv) and support(rv, evaluator).finite else "counts"
         kinds[discrete if is_discrete(rv) else "continuous"].append(rv)
-    steps, common = [], {"model": model, "initial_point": start}
+    steps = []
+    common = {"model": model, "initial_point": start}
     if kinds["finite"]:
         steps.append(SingleSiteFlip(kinds["finite"], sweeps=sweeps, moves=moves, **common))
     if kinds["counts"]:

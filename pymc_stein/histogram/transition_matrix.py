@@ -98,7 +98,8 @@ def transition_matrix(
             attach_pairs(problem, routes=FOR_LEVELS)
         else:
             attach_pairs(problem, for_levels=True, **options)
-    summed, problem = problem, with_flips(problem, for_levels=True)
+    summed = problem
+    problem = with_flips(problem, for_levels=True)
     values = problem.all_values().reshape(problem.draws.size, -1)
     if not np.isfinite(values).all():
         raise ValueError("The statistic is NaN or infinite at some draws, so they have no level.")
@@ -108,7 +109,7 @@ def transition_matrix(
         raise ValueError(
             f"There are {keys.size:,} levels, and the limit is {MOST_LEVELS:,}. Pass bins=."
         )
-    pair = LevelPair(levels, problem.statistic, problem.reader.source, problem.pilot)
+    pair = LevelPair(levels, problem.statistic, problem.reader.source, problem.training)
     plain, found, law = _solve(problem, pair, values, keys, level)
     sharp = _summed_law(summed, levels, keys) if summed.conditionals else None
     result = _dataset(problem, levels, keys, level, plain, found, law, sharp)
@@ -158,8 +159,10 @@ def _solve(
     problem: Problem, pair: LevelPair, values: np.ndarray, keys: np.ndarray, level: np.ndarray
 ) -> tuple[LogLaw, Reconciled, LogLaw]:
     """Return the histogram, the ratios' solution, and the law to report."""
-    draws, (chains, length) = problem.draws, problem.draws.shape
-    index, each = np.arange(draws.size), min(max(_BATCHES // chains, 1), length)
+    draws = problem.draws
+    (chains, length) = problem.draws.shape
+    index = np.arange(draws.size)
+    each = min(max(_BATCHES // chains, 1), length)
     batch = index // length * each + index % length * each // length
     log_weight = np.zeros(draws.size) if draws.log_weight is None else draws.log_weight.ravel()
     visits = under_model = Visits(level, log_weight, batch)
@@ -201,7 +204,8 @@ def _solve(
 
 def _remedies(problem: Problem, levels: Levels) -> str:
     """Advise only what this model and this statistic allow."""
-    flip, found = problem.reader.flip, []
+    flip = problem.reader.flip
+    found = []
     if flip is not None and not flip.pairs.size:
         sites = flip.sites
         spans = [sites.span[part] for part in sites.layout.slices.values()]
@@ -227,7 +231,8 @@ def _chosen(
         problem.note([Finding("the ratios are noisier than the histogram")])
     if not problem.exact:
         error = np.hypot(error, shortfall(law.log, plain.log, found.stays))
-    estimate, naive = np.exp(law.log)[:, None], np.exp(plain.log)[:, None]
+    estimate = np.exp(law.log)[:, None]
+    naive = np.exp(plain.log)[:, None]
     both = Estimates(estimate, estimate * error[:, None], naive, naive * plain_error[:, None])
     # A flat run's frequencies need not have converged for its ratios to be right.
     candidate = Candidate(both, np.inf if problem.draws.is_flat else 1.0)
@@ -270,7 +275,7 @@ def _dataset(
     fields |= {"log_estimate": law.log, "log_mcse": log_mcse, "visits": visits, "part": found.part}
     shown, coords = _coordinates(levels, keys if sharp is None else sharp[0])
     # A bin that no draw fell in is no likelier than the lightest draws would have shown.
-    weights = problem.pilot.weights
+    weights = problem.training.weights
     bound = problem.unseen_error * min(np.median(weights), 1.0)
     blanks = {
         "estimate": 0.0,
@@ -291,7 +296,8 @@ def _dataset(
         with np.errstate(all="ignore"):
             summed = sharp[1].as_fields() | {"log_estimate": np.log(sharp[1].estimate)}
             summed["log_mcse"] = sharp[1].mcse / sharp[1].estimate
-        place, log_law = locate(sharp[0], shown), summed["log_estimate"][locate(sharp[0], keys)]
+        place = locate(sharp[0], shown)
+        log_law = summed["log_estimate"][locate(sharp[0], keys)]
         for name, values in summed.items():
             variables[name] = ("level", np.where(place >= 0, values[place], variables[name][1]))
     every = np.arange(keys.size)
@@ -315,7 +321,8 @@ def _dataset(
 
 def _coordinates(levels: Levels, keys: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
     """Return the keys to report, and their labels."""
-    joint, first = len(levels.edges) == 2, levels.edges[0]
+    joint = len(levels.edges) == 2
+    first = levels.edges[0]
     if not joint and first is not None:
         keys = np.arange(first.size - 1.0)
     for k, edges in enumerate(levels.edges):
@@ -324,7 +331,8 @@ def _coordinates(levels: Levels, keys: np.ndarray) -> tuple[np.ndarray, dict[str
             keys = keys[(column >= 0) & (column < edges.size - 1)]
     coords: dict[str, Any] = {}
     for k, (column, edges) in enumerate(zip(levels.columns(keys), levels.edges)):
-        suffix, whole = f"_{k}" * joint, column.astype(int)
+        suffix = f"_{k}" * joint
+        whole = column.astype(int)
         if edges is None:
             labels = (
                 whole if (whole == column).all() else np.array([f"{v:.10g}" for v in column], float)

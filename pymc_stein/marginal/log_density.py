@@ -14,7 +14,7 @@ from pymc_stein.marginal.discrete.block import Block
 from pymc_stein.marginal.discrete.planner import planner_of, widenings_of
 from pymc_stein.marginal.marginal_model import summed_model
 from pymc_stein.model.discontinuities import margins
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.memory import remembered_for
 from pymc_stein.model.site_density import log_density_terms
 
@@ -43,12 +43,13 @@ def _may_hide_a_jump(block: Block, model: Model) -> bool:
     """Look into the enumerated terms, since the search for jumps cannot see into their loops."""
     if not (names := block.summation.enumerated):
         return False
-    terms, point = log_density_terms(model), planner_of(model).start
+    terms = log_density_terms(model)
+    point = planner_of(model).start
     found = (margins(terms[k], model.continuous_value_vars, Evaluator(point)) for k in names)
     return any(markers for markers, _ in found)
 
 
-class SummedTarget(Target):
+class MarginalDensity(LogDensity):
     """Its points hold the variables that are left, and its density is the sum over the others."""
 
     worth_compiling = 5e7
@@ -76,9 +77,9 @@ class SummedTarget(Target):
         return {rv.name: part for rv, part in zip(self.rvs, function.arrays(points))}
 
 
-def summed_target_of(model: Model, example: Mapping[str, np.ndarray]) -> SummedTarget:
+def marginal_density_of(model: Model, example: Mapping[str, np.ndarray]) -> MarginalDensity:
     """Return a model's summed target, compiled only once. ``example`` is one draw, by name."""
     key = ("summed target", widenings_of(model))
-    target = remembered_for(model, key, lambda: SummedTarget(model, example))
+    target = remembered_for(model, key, lambda: MarginalDensity(model, example))
     target.check_shapes(example)
     return target

@@ -88,7 +88,8 @@ class SummedModel(Model):
 
 def summed_model(planner: Planner, blocks: Sequence[Block], data: DataUse) -> Model:
     """Return a model with some blocks summed out."""
-    model, summed = planner.model, [rv for block in blocks for rv in block.rvs]
+    model = planner.model
+    summed = [rv for block in blocks for rv in block.rvs]
     result = empty_like(model, SummedModel if data == "followed" else Model)
     absorbed = {owner for block in blocks for owner in block.terms}
     counterparts = _copy_variables(planner, result, set(summed), absorbed)
@@ -98,8 +99,10 @@ def summed_model(planner: Planner, blocks: Sequence[Block], data: DataUse) -> Mo
     result.potentials.append(potential.value)
     result.add_named_variable(potential.value)
     if isinstance(result, SummedModel):
-        result._original, result._summed = shallow_copy(model), summed
-        result._counterparts, result._sum_name = counterparts, name
+        result._original = shallow_copy(model)
+        result._summed = summed
+        result._counterparts = counterparts
+        result._sum_name = name
         result._sum = Current(_graphs(blocks), potential)
     for key, mass in potential.beyond.items():
         mass.name = key
@@ -162,7 +165,8 @@ def _copy_variables(
     planner: Planner, result: Model, summed: set[Variable], absorbed: set[Variable]
 ) -> dict[Variable, Variable]:
     """Give a new model all that the sum leaves, and return its free variables by the old ones."""
-    model, data = planner.model, observations(planner.model)
+    model = planner.model
+    data = observations(planner.model)
     new: dict[Variable, Variable] = {}
     transforms = dict(model.rvs_to_transforms)
     rvs = {*model.free_RVs, *data}
@@ -187,7 +191,8 @@ def _copy_variables(
             copy = new[var]
             (result.observed_RVs if var in data else result.free_RVs).append(copy)
             result.rvs_to_values[copy] = value = model.rvs_to_values[var]
-            result.values_to_rvs[value], result.rvs_to_transforms[copy] = copy, transforms.get(var)
+            result.values_to_rvs[value] = copy
+            result.rvs_to_transforms[copy] = transforms.get(var)
             if var not in data:
                 initval = model.rvs_to_initial_values.get(var)
                 in_sum = var in absorbed and is_prior(initval)  # A placeholder cannot be drawn.

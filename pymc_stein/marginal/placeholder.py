@@ -40,8 +40,11 @@ class _Rebound(Transform):
     """A transform that is given its old distribution's inputs, from among a placeholder's."""
 
     def __init__(self, inner: Transform, blanks: list[Variable], places: list[int]) -> None:
-        self.inner, self._blanks, self._places = inner, blanks, places
-        self.name, self.ndim_supp = inner.name, getattr(inner, "ndim_supp", None)
+        self.inner = inner
+        self._blanks = blanks
+        self._places = places
+        self.name = inner.name
+        self.ndim_supp = getattr(inner, "ndim_supp", None)
 
     def _inputs(self, inputs: Sequence[Variable]) -> list[Variable]:
         given = dict(zip(self._places, inputs[3:]))

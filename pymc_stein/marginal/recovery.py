@@ -13,8 +13,7 @@ from pymc_stein.messages import listing, progress
 from pymc_stein.model.log_density import join, natural_function
 from pymc_stein.model.recorded import labelled_draws
 from pymc_stein.model.statistic import Arrays, read_variables
-from pymc_stein.traces.chunks import blocks as blocks_of_draws
-from pymc_stein.traces.chunks import read
+from pymc_stein.traces.chunks import chunks, read
 from pymc_stein.traces.draws import Draws
 
 
@@ -28,7 +27,8 @@ class Recovery:
         summed: Sequence[Block],
         wanted: Collection[str] | None,
     ) -> None:
-        self.draws, self.model = draws, planner.model
+        self.draws = draws
+        self.model = planner.model
         sites = {rv for block in summed for rv in block.rvs}
         free = set(self.model.free_RVs)
         parents = {var: planner.parents(var) & free for var in self.model.deterministics}
@@ -73,14 +73,15 @@ class Recovery:
         """Return the variables, labelled. If ``compact``, the sites take as few bytes as do."""
         if not self.shapes:
             return {}
-        shape, dtypes = self.draws.shape, {var: var.dtype for var in self.shapes}
+        shape = self.draws.shape
+        dtypes = {var: var.dtype for var in self.shapes}
         for block in self.blocks if compact else []:
             sites = block.summation.sites
             largest = (np.abs(sites.origin) + sites.size).max(initial=0)
             dtypes |= dict.fromkeys(block.rvs, np.min_scalar_type(-int(largest)))
         results = {var: np.empty((*shape, *own), dtypes[var]) for var, own in self.shapes.items()}
         width = sum(block.summation.sites.count for block in self.blocks)
-        parts = blocks_of_draws(shape, width + sum(f.width for f in self.functions.values()))
+        parts = chunks(shape, width + sum(f.width for f in self.functions.values()))
         for part in progress(parts, len(parts), "Drawing the summed variables", progressbar):
             found = self._draw(read(self.arrays, part), part.stop - part.start, rng)
             for var, result in results.items():

@@ -70,7 +70,8 @@ def _stored(draws: Draws, model: Model, var: Variable) -> xr.DataArray:
 
 
 def _at_draws(expression: Variable, draws: Draws, model: Model) -> np.ndarray:
-    read, arrays = set(ancestors([expression], model.free_RVs)), Arrays()
+    read = set(ancestors([expression], model.free_RVs))
+    arrays = Arrays()
     example = read_variables([rv for rv in model.free_RVs if rv in read], draws, model, arrays)
     function = natural_function(model, [expression], example)
     return function(join(function.layout, {k: v.values for k, v in arrays.items()}, draws.size))
@@ -84,13 +85,15 @@ def _translated(item: Any, shifts: dict[Variable, Variable], draws: Draws, model
     stored = draws.posterior[name]
     if not (isinstance(item, str) or item is var or stored.equals(item)):
         return item
-    ours, theirs = tuple(model.named_vars_to_dims.get(name, ())), stored.dims[2:]
+    ours = tuple(model.named_vars_to_dims.get(name, ()))
+    theirs = stored.dims[2:]
     turned = ours != theirs and set(ours) == set(theirs)
 
     def build() -> Variable:
         result = var - shifts[var] if var in shifts else var
         result = result.transpose([ours.index(dim) for dim in theirs]) if turned else result
-        result.name, result.tag.stein_dims = name, theirs
+        result.name = name
+        result.tag.stein_dims = theirs
         return result
 
     return (

@@ -19,7 +19,7 @@ from pymc_stein.graph.gradients import without_gradients
 from pymc_stein.graph.ops import inline, op_name
 from pymc_stein.graph.ranges import Ranges
 from pymc_stein.graph.rewriting import descendants
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 
 _COMPARISONS = {"GE", "GT", "LE", "LT"}
 _ROUNDINGS = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv"}
@@ -35,7 +35,9 @@ _NEGLIGIBLE = 16.0
 """A break is harmless if the log density is this much below every draw's."""
 _LEAST_JUMP = 1e-5
 """Branches that should meet can miss by less, where their constants are float32."""
-_DRAWS, _PROBES, _HALVINGS = 256, 24, 36
+_DRAWS = 256
+_PROBES = 24
+_HALVINGS = 36
 
 Rows = Callable[[np.ndarray], np.ndarray]
 
@@ -49,13 +51,17 @@ def margins(
     ``domains`` counts the ends of the domains of roots and logarithms too.
     """
     [expression] = inline([without_gradients(expression)], variables)
-    reached, ranges = descendants([expression], variables), Ranges(evaluator)
-    found, opaque = [], False
+    reached = descendants([expression], variables)
+    ranges = Ranges(evaluator)
+    found = []
+    opaque = False
     for node in toposort([expression]):
         moving = [v for v in node.inputs if v in reached and not evaluator.is_fixed(v)]
         if not any(getattr(var.type, "dtype", "").startswith("float") for var in moving):
             continue
-        out, name, first = node.outputs[0], op_name(node.outputs[0]), node.inputs[0]
+        out = node.outputs[0]
+        name = op_name(node.outputs[0])
+        first = node.inputs[0]
         margin = None
         if name in _COMPARISONS:
             margin = first - node.inputs[1]
@@ -80,7 +86,8 @@ def margins(
 
 def _equality(node: Apply) -> Variable | None:
     """Return the test of equality that a node makes. A number used as a truth value is one."""
-    name, first = op_name(node.outputs[0]), node.inputs[0]
+    name = op_name(node.outputs[0])
+    first = node.inputs[0]
     if name in _EQUALITIES:
         return node.outputs[0]
     as_truth = name == "Switch" or (name == "Cast" and node.outputs[0].dtype == "bool")
@@ -95,13 +102,13 @@ def _can_hold(test: Variable, reached: Container[Variable], evaluator: Evaluator
     return any(var in reached and op_name(var) in _PLATEAUS for var in ancestors(sides))
 
 
-def is_continuous(expression: Variable, target: Target) -> bool:
+def is_continuous(expression: Variable, target: LogDensity) -> bool:
     """Tell whether the graph proves that an expression has no jump in the continuous variables."""
     found, opaque = margins(expression, target.continuous, Evaluator(target.layout.point), False)
     return not found and not opaque
 
 
-def find_breaks(target: Target, points: np.ndarray) -> list[str]:
+def find_discontinuities(target: LogDensity, points: np.ndarray) -> list[str]:
     """Return the names of the terms in which the density breaks near some draws."""
     points = points[_outermost(points[:, target.positions])]
 
@@ -116,8 +123,9 @@ def find_breaks(target: Target, points: np.ndarray) -> list[str]:
     return names
 
 
-def _markers(target: Target) -> list[tuple[str, BatchedFunction | None, np.ndarray, bool]]:
-    evaluator, result = Evaluator(target.layout.point), []
+def _markers(target: LogDensity) -> list[tuple[str, BatchedFunction | None, np.ndarray, bool]]:
+    evaluator = Evaluator(target.layout.point)
+    result = []
     for name, term in target.terms.items():
         if set(target.continuous).isdisjoint(ancestors([term])):
             continue
@@ -142,7 +150,8 @@ def _rays(
     centred = points[:, positions] - points[:, positions].mean(axis=0)
     for column in falling.T:
         z = (column - column.mean()) / column.std()
-        start, step = points[column.argmin()], np.zeros(points.shape[1])
+        start = points[column.argmin()]
+        step = np.zeros(points.shape[1])
         step[positions] = -(z @ centred) / len(z)
         yield start, step
         # A margin such as a radius has no linear trend, and falls away from the centre.

@@ -78,7 +78,8 @@ def _read(expression: Variable, draws: Draws, model: Model) -> tuple:
     graph = set(ancestors([expression]))
     example = read_variables([rv for rv in model.free_RVs if rv in graph], draws, model, {})
     point = {model[name]: np.asarray(value, model[name].dtype) for name, value in example.items()}
-    evaluator, direct = Evaluator(point), set(ancestors([expression], blockers=point))
+    evaluator = Evaluator(point)
+    direct = set(ancestors([expression], blockers=point))
     known = {rv: _bounds(rv, model, evaluator) for rv in point if rv in direct}
     low, high = Ranges(evaluator, known).of(expression)
     return low, high, any(map(is_discrete, known)), fixed_elements(expression, evaluator).ravel()

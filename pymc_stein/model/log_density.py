@@ -82,14 +82,14 @@ def unconstrained(model: Model, rv: Variable) -> Variable:
     return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
 
-def target_of(model: Model, example: Mapping[str, np.ndarray]) -> "Target":
+def log_density_of(model: Model, example: Mapping[str, np.ndarray]) -> "LogDensity":
     """Return a model's target, compiled only once. ``example`` is one draw, by name."""
-    target = remembered_for(model, "target", lambda: Target(model, example))
+    target = remembered_for(model, "target", lambda: LogDensity(model, example))
     target.check_shapes(example)
     return target
 
 
-class Target:
+class LogDensity:
     """The compiled functions of one model. A *point* is a row of all its value variables.
 
     Attributes
@@ -110,9 +110,11 @@ class Target:
     def __init__(
         self, model: Model, example: Mapping[str, np.ndarray], summed: Sequence[Variable] = ()
     ) -> None:
-        self.model, self.summed = model, list(summed)
+        self.model = model
+        self.summed = list(summed)
         self.rvs = [rv for rv in model.free_RVs if rv not in self.summed]
-        self._shapes, variables = free_shapes(model), [model.rvs_to_values[rv] for rv in self.rvs]
+        self._shapes = free_shapes(model)
+        variables = [model.rvs_to_values[rv] for rv in self.rvs]
         self.check_shapes(example)
         outputs = [unconstrained(model, rv) for rv in self.rvs]
         self._forward = natural_function(model, outputs, example)
@@ -127,7 +129,8 @@ class Target:
             if not is_discrete(var) and not _is_periodic(model.rvs_to_transforms.get(rvs[var]))
         ]
         self.positions = self.layout.positions(self.continuous)
-        self.expected_draws, self._searches = np.inf, 0
+        self.expected_draws = np.inf
+        self._searches = 0
         self._cache: dict[Any, Current] = {}
 
     def _can_move(self, var: Variable) -> bool:
@@ -210,9 +213,9 @@ class Target:
             return False
         return self._batched().cost * self.expected_draws < self.worth_compiling
 
-    def joint(self, values: Mapping[str, np.ndarray]) -> tuple["Target", np.ndarray]:
+    def joint(self, values: Mapping[str, np.ndarray]) -> tuple["LogDensity", np.ndarray]:
         """Return the whole model's target, and its points for some draws of every variable."""
-        target = target_of(self.model, {name: array[0] for name, array in values.items()})
+        target = log_density_of(self.model, {name: array[0] for name, array in values.items()})
         target.expected_draws = _MOST_SEARCHES
         return target, target.points(values, len(next(iter(values.values()))))
 

@@ -29,7 +29,8 @@ def _graphs(model: Model) -> list[Variable]:
 
 class _Entry:
     def __init__(self, model: Model) -> None:
-        self.seen, self.built = _fingerprint(model), dict[Any, Any]()
+        self.seen = _fingerprint(model)
+        self.built = dict[Any, Any]()
         self.data = Snapshot(_graphs(model))
 
     def describes(self, model: Model) -> bool:

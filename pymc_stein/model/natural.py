@@ -38,7 +38,8 @@ def natural_density(
 
 
 def _constant(model: Model, name: str, value: Any) -> Variable:
-    old, value = model[name], np.asarray(value)
+    old = model[name]
+    value = np.asarray(value)
     if value.size == 1 and old.ndim == 0:
         value = value.reshape(())
     if value.ndim != old.ndim:
@@ -62,5 +63,6 @@ def ends(rv: Variable, transform: Any, evaluator: Evaluator) -> tuple[np.ndarray
         return np.full(shape, -np.inf), np.full(shape, np.inf)
     far = [pt.constant(np.full(shape, value)) for value in (-np.inf, np.inf)]
     found = [evaluator.value(transform.backward(value, *rv.owner.inputs)) for value in far]
-    low, high = np.fmin(*found), np.fmax(*found)
+    low = np.fmin(*found)
+    high = np.fmax(*found)
     return np.where(np.isnan(low), -np.inf, low), np.where(high > low, high, np.inf)

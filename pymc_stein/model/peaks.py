@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 
-_ITERATIONS, _STEP = 60, 1e-4
+_ITERATIONS = 60
+_STEP = 1e-4
 _MOST_CURVED = 300
 """A Hessian costs one gradient for each coordinate."""
 _MOST_DIFFERENCED = 40
@@ -34,7 +35,7 @@ class Peak:
 
 
 def summit(
-    target: Target,
+    target: LogDensity,
     start: np.ndarray,
     spread: np.ndarray,
     free: np.ndarray,
@@ -59,7 +60,7 @@ def summit(
     return Peak(found.x, -found.fun, _log_volume(slopes, found.x))
 
 
-def _slopes(target: Target, start: np.ndarray, spread: np.ndarray, free: np.ndarray) -> Slopes:
+def _slopes(target: LogDensity, start: np.ndarray, spread: np.ndarray, free: np.ndarray) -> Slopes:
     """Return the log density and its gradient, as a function of rows of standardised shifts."""
 
     def density(shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

@@ -15,12 +15,15 @@ from pymc_stein.traces.containers import SAMPLE_DIMS, Groups
 def _labelled(
     model: Model, name: str, values: np.ndarray, first: tuple[str, ...], known: Mapping[Any, Any]
 ) -> xr.DataArray:
-    shape, dims, coords = values.shape[len(first) :], [], {}
+    shape = values.shape[len(first) :]
+    dims = []
+    coords = {}
     named = [*model.named_vars_to_dims.get(name, ()), *[None] * len(shape)]
     for k, (dim, length) in enumerate(zip(named, shape)):
         dims.append(dim or f"{name}_dim_{k}")
         if dims[-1] in known:  # A trace may hold its labels in another order, or as text.
-            found, labels = known[dims[-1]], model.coords.get(dims[-1])
+            found = known[dims[-1]]
+            labels = model.coords.get(dims[-1])
             if len(found) == length and (labels is None or set(labels) != set(found)):
                 coords[dims[-1]] = found
                 continue

@@ -62,7 +62,8 @@ def record_data(groups: Groups, model: Model, data: Mapping[str, Any], own_too: 
     }
     for group in set(_DATA_GROUPS) & set(groups):
         for name in set(values) & set(groups[group]):
-            new, old = np.array(values[name]), groups[group][name]
+            new = np.array(values[name])
+            old = groups[group][name]
             if new.size == old.size:
                 old = align(old, model.named_vars_to_dims.get(name), model.coords)
                 stored = old.copy(data=new.reshape(old.shape))

@@ -63,7 +63,9 @@ class SiteDensity:
         native: bool = True,
         terms: Mapping[str, Variable] | None = None,
     ) -> None:
-        self.model, self.variables, self.layout = model, list(variables), Layout(point)
+        self.model = model
+        self.variables = list(variables)
+        self.layout = Layout(point)
         self._options = (window, kinds, exhaustive, native)
         terms = log_density_terms(model) if terms is None else terms
         moving = set(variables)

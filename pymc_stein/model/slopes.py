@@ -22,9 +22,10 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.linear import picking
 from pymc_stein.graph.ops import inline
 from pymc_stein.graph.rewriting import substitute
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 
-_STEP, _CELLS = 1e-5, 2_000_000
+_STEP = 1e-5
+_CELLS = 2_000_000
 
 Direction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From some coordinates, and an element for each, to that element's direction along it."""
@@ -41,8 +42,10 @@ class _Passes:
         sources = Layout({blank: evaluator.value(var) for var, blank in blanks.items()})
         read = set(ancestors([self._outer]))
         others = {var: value for var, value in layout.point.items() if var in read}
-        self._inner, self._layout = Layout(sources.point | others), layout
-        self._parts, self._is_affine = [*parts, *others], list(parts) == [expression]
+        self._inner = Layout(sources.point | others)
+        self._layout = layout
+        self._parts = [*parts, *others]
+        self._is_affine = list(parts) == [expression]
         self.matrix = scipy.sparse.csr_array(scipy.sparse.vstack(list(parts.values())))
         elements = Elements(Evaluator(self._inner.point), sources.point)
         entries = (pattern := dependence(self._outer, elements, sources)).tocoo()
@@ -67,21 +70,25 @@ class Slopes:
         As (element, coordinate): where a slope may be other than zero.
     """
 
-    def __init__(self, target: Target, expression: Variable) -> None:
-        point, self._positions = target.layout.point, target.positions
+    def __init__(self, target: LogDensity, expression: Variable) -> None:
+        point = target.layout.point
+        self._positions = target.positions
         self._function = target.function(expression)
         [graph] = inline([target.on_points(expression)[0]], target.continuous)
         self.size = size = self._function.width
         inputs = Layout({var: point[var] for var in target.continuous})
-        elements, read = Elements(Evaluator(point), inputs.point), set(ancestors([graph]))
+        elements = Elements(Evaluator(point), inputs.point)
+        read = set(ancestors([graph]))
         plain = {v: picking(inputs.positions([v]), inputs.size) for v in inputs.point if v in read}
-        self.inputs, found = inputs.positions(plain), []
+        self.inputs = inputs.positions(plain)
+        found = []
         for parts in (affine_parts(graph, elements, inputs), plain):
             with suppress(TooDense):
                 found += [_Passes(graph, parts, elements.evaluator, target.layout)] if parts else []
         self._plan = min(found, key=lambda own: own.count, default=None)
         if self._plan is None or self._plan.count > size:  # Then one pass for each element.
-            self._plan, self.passes = None, size
+            self._plan = None
+            self.passes = size
             self.reads = scipy.sparse.csr_array(np.isin(np.arange(inputs.size), self.inputs)[None])
             return
         self.passes, (_, element, source) = self._plan.count, self._plan.entries
@@ -99,7 +106,8 @@ class Slopes:
         """Return the elements' directions in the form that :meth:`along` takes."""
         if self._plan is None:
             return direction(self.inputs[None], np.arange(self.size)[:, None])
-        result, (colour, element, source) = np.zeros((self.passes, self.size)), self._plan.entries
+        result = np.zeros((self.passes, self.size))
+        (colour, element, source) = self._plan.entries
         for some in _runs(np.diff(self._plan.matrix.indptr)[source]):
             rows = self._plan.matrix[source[some]].tocoo()
             terms = rows.data * direction(rows.col, element[some][rows.row])
@@ -117,7 +125,8 @@ class Slopes:
             return result
         if self._outer is None:
             return result + aim.sum(axis=0)
-        parts, (colour, element, source) = self._parts(points), self._plan.entries
+        parts = self._parts(points)
+        (colour, element, source) = self._plan.entries
         steps = _STEP * np.sqrt(self._plan.matrix.power(2) @ spread**2) + 1e-300
         aim = aim.copy()
         aim[colour, element] /= steps[source]

@@ -44,7 +44,7 @@ class Part:
         return int(np.prod(self.shape, dtype=np.int64))
 
     def values(self, arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        """Return the elements at a block of draws."""
+        """Return the elements at a chunk of draws."""
         if self.function is None:
             return arrays[str(self.key)].reshape(count, self.size)
         rows = join(self.function.layout, arrays, count)
@@ -67,7 +67,7 @@ class Statistic:
         self.whole = np.repeat([p.whole for p in self.parts], [p.size for p in self.parts])
 
     def values(self, arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        """Return all elements at a block of draws."""
+        """Return all elements at a chunk of draws."""
         result = np.empty((count, self.size))
         for part in self.parts:
             result[:, part.columns] = part.values(arrays, count)
@@ -144,7 +144,8 @@ def _stored(values: xr.DataArray, name: str, expression: Variable | None, arrays
 
 
 def _computed(expression: Variable, draws: Draws, model: Model, arrays: Arrays) -> Part:
-    name, dims = expression.name or "the statistic", _dims_of(expression, model)
+    name = expression.name or "the statistic"
+    dims = _dims_of(expression, model)
     values = {model.rvs_to_values[rv]: unconstrained(model, rv) for rv in model.free_RVs}
     [expression] = substitute([pt.as_tensor(expression)], values)
     found = set(ancestors([expression], blockers=model.basic_RVs))
@@ -156,7 +157,8 @@ def _computed(expression: Variable, draws: Draws, model: Model, arrays: Arrays) 
     example = read_variables([rv for rv in model.free_RVs if rv in found], draws, model, arrays)
     function = natural_function(model, [expression], example)
     [shape] = function.shapes
-    own, coords = [], {}
+    own = []
+    coords = {}
     for k, (dim, length) in enumerate(zip(dims, shape)):
         labels = model.coords.get(dim)
         fits = dim is not None and dim not in own and (labels is None or len(labels) == length)

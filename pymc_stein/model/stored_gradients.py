@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.statistic import Arrays
-from pymc_stein.traces.chunks import Block, read
+from pymc_stein.traces.chunks import Chunk, read
 from pymc_stein.traces.draws import Draws
 
 _COMPARED = 24
@@ -27,21 +27,22 @@ class StoredGradients:
         Where the sampler has each coordinate. None unless the model agrees at some draws.
     """
 
-    def __init__(self, target: Target, draws: Draws, arrays: Arrays) -> None:
+    def __init__(self, target: LogDensity, draws: Draws, arrays: Arrays) -> None:
         self.order: np.ndarray | None = None
         names = [*_STORED[:2], "logp" if "logp" in draws.stats else "lp"]
         if not has_stored_gradients(draws) or names[2] not in draws.stats or target.summed:
             return
         own = {f"the stored {k}": draws.stats[name].variable for k, name in zip(_STORED, names)}
         length = draws.shape[1]
-        block = Block(0, 0, length, -(-length // _COMPARED))
-        found = read(arrays | own, block)
-        points = target.points(found, len(range(*block[1:])))
+        chunk = Chunk(0, 0, length, -(-length // _COMPARED))
+        found = read(arrays | own, chunk)
+        points = target.points(found, len(range(*chunk[1:])))
         position = found["the stored unconstrained_draw"]
         if position.shape != points.shape or target.positions.size != points.shape[1]:
             return
         self.order = np.argsort(position.sum(axis=0))[np.argsort(np.argsort(points.sum(axis=0)))]
-        stored, (logp, score) = self.at(points, found), target.interpreted(points)
+        stored = self.at(points, found)
+        (logp, score) = target.interpreted(points)
         if stored is None or score is None or not all(map(_close, stored, (logp, score))):
             self.order = None
         else:

@@ -116,7 +116,7 @@ class KernelCache:
 
     def _paths(self, signature: Any, context: Any) -> list[Path]:
         versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-        variant = _short_digest((signature, versions, numba_internals.target_of(context)))
+        variant = _short_digest((signature, versions, numba_internals.log_density_of(context)))
         return [folder / f"{self._name}.{variant}.kernel" for folder in self._folders]
 
     def _checksum(self, path: Path, content: bytes) -> bytes:

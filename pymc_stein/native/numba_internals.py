@@ -78,7 +78,7 @@ def user_cache_folder() -> str:
     return AppDirs(appname="numba", appauthor=False).user_cache_dir
 
 
-def target_of(context: Any) -> tuple:
+def log_density_of(context: Any) -> tuple:
     """Return the processor and the settings that machine code is made for."""
     settings = (int(numba.config.OPT), numba.config.BOUNDSCHECK, numba.config.DEBUGINFO_DEFAULT)
     return context.codegen().magic_tuple(), settings

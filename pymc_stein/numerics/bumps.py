@@ -31,5 +31,6 @@ class Bumps:
     def controls(self, position: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Return ``f·score + div f`` for each field ``f``: the direction, times a bump."""
         offset = ((position @ self.slope)[:, None] - KNOTS) / _WIDTH
-        drift, speed = score @ self.direction, self.slope @ self.direction
+        drift = score @ self.direction
+        speed = self.slope @ self.direction
         return np.exp(-0.5 * offset**2) * (drift[:, None] - speed * offset / _WIDTH)

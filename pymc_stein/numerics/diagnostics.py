@@ -61,8 +61,10 @@ def bulk_and_tail_sizes(series: np.ndarray) -> np.ndarray:
 
 def _normal_scores(series: np.ndarray) -> np.ndarray:
     rows = np.ascontiguousarray(series.reshape(-1, series.shape[2]).T, dtype=float)
-    order, length = np.argsort(rows, axis=1), rows.shape[1]
-    ordered, place = np.take_along_axis(rows, order, axis=1), np.arange(length, dtype=np.int32)
+    order = np.argsort(rows, axis=1)
+    length = rows.shape[1]
+    ordered = np.take_along_axis(rows, order, axis=1)
+    place = np.arange(length, dtype=np.int32)
     # Ties share their mean rank, which is a whole number of halves, so the scores fit in a table.
     table = scipy.special.ndtri((np.arange(2 * length) / 2 + 0.625) / (length + 0.25))
     new = np.ones((len(rows), length + 1), dtype=bool)
@@ -88,7 +90,8 @@ def pareto_shape(values: np.ndarray) -> float:
     excess = (top - top[0])[top > top[0]]
     if np.unique(excess).size < 10:
         return 0.0
-    n, excess = excess.size, np.maximum(excess / excess[-1], 1e-300)
+    n = excess.size
+    excess = np.maximum(excess / excess[-1], 1e-300)
     grid = 30 + int(np.sqrt(n))
     theta = 1 + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * excess[int(n / 4 + 0.5) - 1])
     shape = np.log1p(-theta[:, None] * excess).mean(axis=1)
@@ -150,7 +153,8 @@ def tail_power(values: np.ndarray, drift: np.ndarray, slope: np.ndarray) -> np.n
             found.append((power, error, np.abs(w).mean(axis=0), a.mean(axis=0)))
         (outer, error, far, a_far), (inner, _, near, a_near) = found
         stretch = np.log(a_far / a_near) / np.log(far / near)
-        outer, inner = outer + stretch, inner + stretch
+        outer = outer + stretch
+        inner = inner + stretch
         level = np.abs(np.log(outer / inner)) < np.log(far / near) / 3
         long = far > 3.8 * values.std(axis=0)
         return np.where(level & long & (inner > 1), outer + 2 * error, np.inf)
@@ -204,7 +208,8 @@ class Overlap:
 def overlap(weights: np.ndarray) -> Overlap:
     """Judge some importance weights."""
     weights = weights.ravel()
-    size, shape = float(weights.sum() ** 2 / (weights @ weights)), pareto_shape(weights)
+    size = float(weights.sum() ** 2 / (weights @ weights))
+    shape = pareto_shape(weights)
     few = size < min(25.0, weights.size / 2)
     poor = few or (shape > 0.7 and size < min(weights.size / 10, 1000))
     if poor or shape <= _OPEN_SHAPE:

@@ -10,13 +10,12 @@ class SortedColumns:
         rows = np.ascontiguousarray(values.T)
         self._cumulative = None
         if weights is None:
-            self._sorted, self._weights = np.sort(rows, axis=1), None
+            self._sorted = np.sort(rows, axis=1)
+            self._weights = None
         else:
             order = np.argsort(rows, axis=1)
-            self._sorted, self._weights = (
-                np.take_along_axis(rows, order, 1),
-                weights[order] / weights.sum(),
-            )
+            self._sorted = np.take_along_axis(rows, order, 1)
+            self._weights = weights[order] / weights.sum()
             self._cumulative = np.cumsum(self._weights, axis=1)
         self.lowest, self.highest = self._sorted[:, 0], self._sorted[:, -1]
 
@@ -53,7 +52,8 @@ def in_order(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     result = values.copy()
     crossed = np.flatnonzero((np.diff(values, axis=0) < 0).any(axis=0))
     low, high = (np.full((len(values), crossed.size), end) for end in (-np.inf, np.inf))
-    places, every = np.arange(len(values))[:, None], np.arange(crossed.size)
+    places = np.arange(len(values))[:, None]
+    every = np.arange(crossed.size)
     for row in np.argsort(errors[:, crossed], axis=0):
         value = np.clip(values[row, crossed], low[row, every], high[row, every])
         result[row, crossed] = value

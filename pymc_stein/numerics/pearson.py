@@ -34,7 +34,8 @@ class PearsonLaw:
         pair = np.column_stack([d1, half_d2])
         self._coefficients = self._inverse @ (design.T * weights @ pair) / weights.sum()
         self._least = 0.1 * weights @ half_d2 / weights.sum()
-        self.low, self.high = w.min(), w.max()
+        self.low = w.min()
+        self.high = w.max()
         self._span = span = self.high - self.low
         self._grid = grid = np.linspace(self.low - span, self.high + span, 2 * _GRID)
         self._grid = grid = np.union1d(grid, np.linspace(knots[0], knots[-1], _GRID)[1:-1])
@@ -83,7 +84,8 @@ class PearsonLaw:
 
     def sensitivity(self, at: np.ndarray) -> np.ndarray:
         """Return the derivative of the log density at some points in those coefficients."""
-        grid, design = self._grid, self.basis(self._grid)
+        grid = self._grid
+        design = self.basis(self._grid)
         flat = self._basis(np.clip(grid, self._basis.x[0], self._basis.x[-1]))
         alpha1, alpha2 = (part[:, None] for part in self.alphas(grid))
         slopes = np.concatenate([design / alpha2, -flat * alpha1 / alpha2**2], axis=1)

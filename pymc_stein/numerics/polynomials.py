@@ -22,7 +22,9 @@ def polynomial_controls(position: np.ndarray, score: np.ndarray, degree: int) ->
 
     The cubes of single variables are left out: they are afforded long before the rest.
     """
-    a, b, size = position.T, score.T, position.shape[1]
+    a = position.T
+    b = score.T
+    size = position.shape[1]
     powers = [np.ones((1, len(position)))]
     for lower in range(1, degree):
         terms, without = _monomials(size, lower)
@@ -78,7 +80,8 @@ def field_controls(
     If each column of ``position`` is a function of its coordinate, ``slope`` is its derivative.
     """
     terms, without = _monomials(position.shape[1], degree)
-    (term, axis), lower = _fields(position.shape[1], degree, curls), monomials(position, degree - 1)
+    (term, axis) = _fields(position.shape[1], degree, curls)
+    lower = monomials(position, degree - 1)
     result = monomials(position, degree)[:, term] * score[:, axis]
     for k in range(degree):
         own = terms[term, k] == axis

@@ -65,7 +65,8 @@ class LinearFit:
     def coefficients(self, fold: int, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """Return the coefficients at some pairs of a control and a target, which broadcast."""
         rows, targets = np.broadcast_arrays(rows, targets)
-        result, inside = np.zeros(rows.shape), rows < self.dense.shape[1]
+        result = np.zeros(rows.shape)
+        inside = rows < self.dense.shape[1]
         result[inside] = self.dense[fold, rows[inside], targets[inside]]
         if self.sparse and rows.size:
             result += self.sparse[fold][rows.ravel(), targets.ravel()].reshape(rows.shape)
@@ -111,7 +112,8 @@ def fit(
     if screened is not None:
         coefficients, residuals = _sparse(controls, targets, rows, screened, jumps)
         better = rows.loss(residuals) < best
-        result.dense[:, :, better], result.inflation[better] = 0.0, 1.0
+        result.dense[:, :, better] = 0.0
+        result.inflation[better] = 1.0
         places = (screened.ravel(), np.repeat(np.arange(count), screened.shape[1]))
         shape = (controls.shape[1], count)
         result.sparse = [
@@ -215,7 +217,8 @@ def screen(anchors: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Return, for each target, the few anchors that are most correlated with it."""
     anchors = (anchors - anchors.mean(axis=0)).astype(np.float32)
     anchors /= np.maximum(np.linalg.norm(anchors, axis=0), 1e-30)
-    count, step = min(_SCREENED, anchors.shape[1]), max(_CELLS // anchors.shape[1], 1)
+    count = min(_SCREENED, anchors.shape[1])
+    step = max(_CELLS // anchors.shape[1], 1)
     parts = []
     for k in range(0, targets.shape[1], step):
         strength = np.abs(targets[:, k : k + step].T.astype(np.float32) @ anchors)
@@ -228,7 +231,8 @@ def _sparse(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return coefficients of shape (fold, place in ``screened``, target), and the residuals."""
     count, width = screened.shape
-    coefficients, residuals = np.empty((len(rows.folds), width, count)), np.empty_like(targets)
+    coefficients = np.empty((len(rows.folds), width, count))
+    residuals = np.empty_like(targets)
     step = max(_CELLS // (len(targets) * width), 1)
     for k in range(0, count, step):
         some = slice(k, k + step)

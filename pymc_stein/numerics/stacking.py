@@ -68,7 +68,8 @@ class Stack:
     """
 
     def __init__(self, folds: int, window: int, jumpy: Any = False) -> None:
-        self.window, self._jumpy = window, jumpy
+        self.window = window
+        self._jumpy = jumpy
         self._largest: Any = 0.0
         self._fine: list[Any] = [0.0] * folds
         self._coarse: list[Any] = [0.0] * folds
@@ -109,7 +110,8 @@ class Stack:
             coefficients = np.broadcast_to(coefficients, chosen.shape)
             loss = np.maximum(_held_out(coarse, coefficients), 1e-14 * reference)
             better = allowed & ~broken & (loss < 0.97 * best)
-            best, chosen[:, better] = np.where(better, loss, best), coefficients[:, better]
+            best = np.where(better, loss, best)
+            chosen[:, better] = coefficients[:, better]
         return np.moveaxis(chosen, -1, 1)
 
 

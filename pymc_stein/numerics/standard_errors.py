@@ -175,7 +175,7 @@ def with_shrinkage(residuals: np.ndarray, shrinkage: float) -> np.ndarray:
 
 
 @dataclass
-class Tally:
+class BatchSums:
     """Weighted sums of some series over consecutive batches of draws."""
 
     sums: np.ndarray

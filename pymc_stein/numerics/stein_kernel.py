@@ -35,20 +35,24 @@ def _row(
     work: np.ndarray,
 ) -> None:
     """Put the kernel between draw ``i`` and ``count`` others in ``work[0]``."""
-    square, curved, mixed, inner = (
-        work[0, :count],
-        work[1, :count],
-        work[2, :count],
-        work[3, :count],
-    )
+    square = work[0, :count]
+    curved = work[1, :count]
+    mixed = work[2, :count]
+    inner = work[3, :count]
     trace = 0.0
     for k in range(inverse.size):
         trace += inverse[k]
     for j in range(count):
-        square[j], curved[j], mixed[j], inner[j] = 1.0, 0.0, trace, 0.0
+        square[j] = 1.0
+        curved[j] = 0.0
+        mixed[j] = trace
+        inner[j] = 0.0
     for k in range(inverse.size):
-        here, slope, scale = x[k, i], g[k, i], inverse[k]
-        others, slopes = x[k, start : start + count], g[k, start : start + count]
+        here = x[k, i]
+        slope = g[k, i]
+        scale = inverse[k]
+        others = x[k, start : start + count]
+        slopes = g[k, start : start + count]
         for j in range(count):
             gap = here - others[j]
             pulled = scale * gap

@@ -48,7 +48,8 @@ class ScipyLaw:
     """A frozen SciPy distribution that meets Proposition 1.4. Outside its support phi is zero."""
 
     def __init__(self, frozen: Any, checked: bool = False) -> None:
-        self.frozen, self.support = frozen, frozen.support()
+        self.frozen = frozen
+        self.support = frozen.support()
         if np.ndim(self.support[0]) or np.isnan(self.support).any():
             raise ValueError("The reference must be one distribution, with valid parameters.")
         self._spread = float(np.subtract(*frozen.ppf([0.75, 0.25])))
@@ -96,11 +97,14 @@ class Thresholds:
     """The closed form for ``h = 1{w <= t}``: ``f = P(min(w, t)) S(max(w, t)) / p(w)``, in logs."""
 
     def __init__(self, law: ScipyLaw, at: np.ndarray) -> None:
-        self.law, self.at, self.mean = law, at, law.frozen.cdf(at)
+        self.law = law
+        self.at = at
+        self.mean = law.frozen.cdf(at)
 
     def __call__(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return h, f and f'."""
-        frozen, inside = self.law.frozen, np.clip(w, *self.law.support)
+        frozen = self.law.frozen
+        inside = np.clip(w, *self.law.support)
         below = w[:, None] <= self.at
         with np.errstate(all="ignore"):
             left = frozen.logcdf(inside)[:, None] + frozen.logsf(self.at)
@@ -119,7 +123,9 @@ class Quadrature:
     """
 
     def __init__(self, law: Law, h: Function, breaks: np.ndarray | None = None) -> None:
-        self.law, self.h, nodes = law, h, law.nodes()
+        self.law = law
+        self.h = h
+        nodes = law.nodes()
         h = partial(_finite, h)
         if breaks is not None:
             nodes = np.union1d(nodes, breaks[(breaks > nodes[0]) & (breaks < nodes[-1])])
@@ -140,7 +146,8 @@ class Quadrature:
         # Each cell takes h from its own side of a jump.
         start = (h(nodes[:-1] + 1e-7 * width) - self.mean - (alpha1 * f)[:-1]) / alpha2[:-1]
         stop = (h(nodes[1:] - 1e-7 * width) - self.mean - (alpha1 * f)[1:]) / alpha2[1:]
-        chord, width = np.diff(f, axis=0) / width[:, None], width[:, None]
+        chord = np.diff(f, axis=0) / width[:, None]
+        width = width[:, None]
         cubic = [(start + stop - 2 * chord) / width**2, (3 * chord - 2 * start - stop) / width]
         self._spline = scipy.interpolate.PPoly(np.array([*cubic, start, f[:-1]]), nodes)
 
@@ -170,7 +177,8 @@ def _running(log_mass: np.ndarray, values: np.ndarray, log_height: np.ndarray) -
 def _with_jumps(nodes: np.ndarray, h: Function) -> np.ndarray:
     """Add a node wherever bisection finds that ``h`` jumps."""
     low, high = nodes[:-1], nodes[1:]
-    at_low, at_high = h(low)[:, 0], h(high)[:, 0]
+    at_low = h(low)[:, 0]
+    at_high = h(high)[:, 0]
     first = np.abs(at_high - at_low)
     for _ in range(44):
         middle = (low + high) / 2
@@ -187,9 +195,11 @@ class SteinChen:
     """The solution of ``rate f(w + 1) - w f(w) = h(w) - Ph`` for a Poisson law (Chen 1975)."""
 
     def __init__(self, rate: float, h: Function, highest: float) -> None:
-        self.rate, self.h = rate, h
+        self.rate = rate
+        self.h = h
         counts = np.arange(int(2 * max(highest, rate) + 12 * np.sqrt(rate) + 60), dtype=float)
-        log_mass, values = scipy.stats.poisson.logpmf(counts, rate)[:, None], _finite(h, counts)
+        log_mass = scipy.stats.poisson.logpmf(counts, rate)[:, None]
+        values = _finite(h, counts)
         self.mean = np.exp(log_mass[:, 0]) @ values
         centred = (values - self.mean)[:, None]
         log_height = np.concatenate([[[0.0]], log_mass + np.log(rate)])

@@ -18,7 +18,8 @@ def unreached(series: np.ndarray, draws: float, span: np.ndarray) -> np.ndarray:
     been made. Each tail is continued as a shifted lognormal, until it has moved by ``span``.
     Quadratic controls follow all of that but a share of about the cube of its sd of logs.
     """
-    count, step = series.shape[1], max(_CELLS // len(series), 1)
+    count = series.shape[1]
+    step = max(_CELLS // len(series), 1)
     ranks = np.rint(scipy.special.ndtr(_RUNGS) * (len(series) - 1)).astype(int)
     rungs = np.empty((count, 6))
     for k in range(0, count, step):
@@ -26,7 +27,8 @@ def unreached(series: np.ndarray, draws: float, span: np.ndarray) -> np.ndarray:
         rungs[k : k + step] = np.hstack([ordered[:, ranks], -ordered[:, -1 - ranks]])
     z = -scipy.special.ndtri(1 / max(draws, 200.0)) + _BEYOND
     mass = np.exp(-z * z / 2) / np.sqrt(2 * np.pi) * (_BEYOND[1] - _BEYOND[0])
-    gaps, spacing = np.diff(rungs.reshape(count, 2, 3), axis=2), _RUNGS[1] - _RUNGS[0]
+    gaps = np.diff(rungs.reshape(count, 2, 3), axis=2)
+    spacing = _RUNGS[1] - _RUNGS[0]
     with np.errstate(all="ignore"):
         # A gap that rounding has closed would make any tail seem to explode.
         inner = np.maximum(gaps[..., 0], 1e-15 * np.abs(rungs[:, [1, 4]]) + 1e-300)

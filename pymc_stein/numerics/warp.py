@@ -28,14 +28,16 @@ class Warp:
     @staticmethod
     def between(low: np.ndarray, high: np.ndarray) -> "Warp":
         """Return the warps for some bounds."""
-        below, both = np.isfinite(low), np.isfinite(low) & np.isfinite(high)
+        below = np.isfinite(low)
+        both = np.isfinite(low) & np.isfinite(high)
         kind = np.where(both, LOGIT, np.where(below, LOG, IDENTITY))
         return Warp(kind, np.where(below, low, 0.0), np.where(both, high - low, 1.0))
 
     @staticmethod
     def fitted(values: np.ndarray, slopes: np.ndarray) -> list["Warp"]:
         """Return warps bounded where a line, or a parabola, through the slopes is zero."""
-        centre, scale = values.mean(axis=0), values.std(axis=0)
+        centre = values.mean(axis=0)
+        scale = values.std(axis=0)
         powers = np.nan_to_num((values - centre) / scale).T[:, :, None] ** np.arange(3)
         slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0).T[:, :, None]
         (a, b), (c, d, e) = ((np.linalg.pinv(powers[..., :k]) @ slopes)[..., 0].T for k in (2, 3))
@@ -50,13 +52,17 @@ class Warp:
         return Warp(self.kind[index], self.low[index], self.width[index])
 
     def __setitem__(self, index: Any, other: "Warp") -> None:
-        self.kind[index], self.low[index], self.width[index] = other.kind, other.low, other.width
+        self.kind[index] = other.kind
+        self.low[index] = other.low
+        self.width[index] = other.width
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Map some values."""
         if not self.kind.any():
             return values
-        result, logs, logits = values - self.low, self.kind == LOG, self.kind == LOGIT
+        result = values - self.low
+        logs = self.kind == LOG
+        logits = self.kind == LOGIT
         if (self.width != 1).any():
             result /= self.width
         with np.errstate(all="ignore"):
@@ -76,7 +82,8 @@ class Warp:
         if not self.kind.any():
             return np.ones(self.kind.size)
         bent = self.kind != IDENTITY
-        above, width = values[..., bent] - self.low[bent], self.width[bent]
+        above = values[..., bent] - self.low[bent]
+        width = self.width[bent]
         result = np.ones(values.shape)
         result[..., bent] = np.where(self.kind[bent] == LOGIT, above * (1 - above / width), above)
         return result

@@ -44,7 +44,8 @@ def rows(
 ) -> tuple[list[str], list[np.ndarray]]:
     """Return a label for each element, and each field as (element, ...)."""
     dims = [dim for dim in result[fields[0]].dims if dim != along]
-    shape, name = [result.sizes[dim] for dim in dims], result.attrs.get("statistic", "")
+    shape = [result.sizes[dim] for dim in dims]
+    name = result.attrs.get("statistic", "")
     labels = element_labels(name, dims, shape, {dim: result[dim] for dim in dims})
     return labels, [result[k].transpose(*dims, ...).values.reshape(len(labels), -1) for k in fields]
 

@@ -62,8 +62,10 @@ def plot_convergence(
     ...     x = pm.StudentT("x", nu=8)
     ...     ax = ps.plot_convergence({"x": np.random.default_rng(1).standard_t(8, (2, 500))}, "x")
     """
-    draws, options = Draws(trace), {"model": model, "progressbar": False} | kwargs
-    (chains, length), final = draws.shape, estimator(trace, statistic, **options)
+    draws = Draws(trace)
+    options = {"model": model, "progressbar": False} | kwargs
+    (chains, length) = draws.shape
+    final = estimator(trace, statistic, **options)
     lengths = np.unique(
         np.geomspace(min(max(200 // chains, length // 50, 10), length), length, _LENGTHS)
         .round()
@@ -87,11 +89,11 @@ def plot_convergence(
         rows(checked(item, set(_FIELDS), "an estimator", coords), _FIELDS)
         for item in [*results, final]
     ]
-    labels, (estimate, mcse, naive, naive_mcse) = (
-        found[0][0],
-        np.concatenate([part for _, part in found], axis=2),
-    )
-    ax, count, sizes = panel(ax, figsize), len(labels), lengths * chains
+    labels = found[0][0]
+    (estimate, mcse, naive, naive_mcse) = np.concatenate([part for _, part in found], axis=2)
+    ax = panel(ax, figsize)
+    count = len(labels)
+    sizes = lengths * chains
     for values, errors, shade, text in (
         (naive, naive_mcse, "C1", "plain"),
         (estimate, mcse, "C0", "improved"),

@@ -48,7 +48,8 @@ def plot_distribution(
     """
     along = "level" if "level" in getattr(result, "dims", ()) else "value"
     result = checked(result, {*_FIELDS, along}, "transition_matrix or pearson_density", coords)
-    ax, name = panel(ax, figsize), result.attrs.get("statistic", "")
+    ax = panel(ax, figsize)
+    name = result.attrs.get("statistic", "")
     if "level_0" in result.coords:
         return _joint(ax, result, log, name)
     _levels(ax, result) if along == "level" else _densities(ax, result)
@@ -82,9 +83,11 @@ def _levels(ax: Axes, result: xr.Dataset) -> None:
 
 def _densities(ax: Axes, result: xr.Dataset) -> None:
     labels, fields = rows(result, _FIELDS, "value")
-    count, value = len(labels), result["value"].values
+    count = len(labels)
+    value = result["value"].values
     for k, (label, estimate, mcse, naive) in enumerate(zip(labels, *fields)):
-        shade, few = colour(k, count), count <= MOST_NAMED
+        shade = colour(k, count)
+        few = count <= MOST_NAMED
         ax.plot(
             value,
             estimate,

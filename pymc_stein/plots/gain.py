@@ -56,9 +56,11 @@ def plot_gain(
     estimate, mcse, naive, naive_mcse, gain = np.concatenate([part for _, part in found], axis=1)[
         ..., 0
     ]
-    count, unit = len(labels), np.where(naive_mcse > 0, naive_mcse, 1.0)
+    count = len(labels)
+    unit = np.where(naive_mcse > 0, naive_mcse, 1.0)
     [ax] = panels(ax, 1, figsize, (6.5, min(1.6 + 0.28 * count, 10.0)))
-    place, few = np.arange(count), count <= _MOST_LABELS
+    place = np.arange(count)
+    few = count <= _MOST_LABELS
     style = {"fmt": "o", "markersize": 4 if few else 1.5, "elinewidth": 1.5 if few else 0.6}
     ax.errorbar(
         (naive - estimate) / unit,

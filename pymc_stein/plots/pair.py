@@ -55,22 +55,23 @@ def plot_pair(
     """
     problem = open_problem(trace, statistic, model, True)
     attach_pairs(problem, moves=moves)
-    frame, values = Frame(problem, langevin_pair(problem), warped=False), problem.pilot.values
+    frame = Frame(problem, langevin_pair(problem), warped=False)
+    values = problem.training.values
     if not frame.paired.any():
         raise ValueError(f"No pair moves this statistic. {problem.verdict().warning}".strip())
     fields = {"w": values, "d1": frame.d1 * frame.rate * frame.scale**2, "rate": frame.rate}
     fields |= {"centre": frame.centre, "scale": frame.scale}
     result: xr.Dataset = labelled(problem, fields, "_draw", np.arange(len(values)))
     labels, (w, d1, rate, centre, scale) = rows(result.sel(coords or {}), list(fields), "_draw")
-    ax, count, name = panel(ax, figsize), len(labels), result.attrs["statistic"]
+    ax = panel(ax, figsize)
+    count = len(labels)
+    name = result.attrs["statistic"]
     some = slice(None, None, max(w.size // _POINTS, 1))
     if count > MOST_NAMED:
         w, d1 = ((w - centre) / scale).reshape(1, -1), (d1 / scale).reshape(1, -1)
-        rate, centre, labels = (
-            np.nanmedian(rate, keepdims=True),
-            np.zeros((1, 1)),
-            [f"{count} elements, median"],
-        )
+        rate = np.nanmedian(rate, keepdims=True)
+        centre = np.zeros((1, 1))
+        labels = [f"{count} elements, median"]
         name += ", standardised"
     for k, label in enumerate(labels):
         ends = np.array([np.nanmin(w[k]), np.nanmax(w[k])])

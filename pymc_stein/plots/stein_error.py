@@ -44,11 +44,13 @@ def plot_stein_error(
     """
     result = checked(result, {"error", "mcse", "at"}, "stein_error with at=", coords)
     result = (result if "at" in result.dims else result.expand_dims("at")).sortby("at")
-    ax, at = panel(ax, figsize), result["at"].values
+    ax = panel(ax, figsize)
+    at = result["at"].values
     labels, fields = rows(result, ["error", "mcse", "naive", "approximation"], "at")
     count = len(labels)
     for k, (label, error, mcse, naive, approximation) in enumerate(zip(labels, *fields)):
-        shade, few = colour(k, count), count <= MOST_NAMED
+        shade = colour(k, count)
+        few = count <= MOST_NAMED
         line = "o-" if at.size < 15 else "-"
         ax.plot(
             at,

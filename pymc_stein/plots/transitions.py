@@ -35,7 +35,8 @@ def plot_transitions(result: xr.Dataset, *, ax: Axes | None = None, figsize: Siz
     """
     result = checked(result, {"transition", "source", "destination"}, "transition_matrix")
     [ax] = panels(ax, 1, figsize, (5.6, 4.6))
-    edges, level = result.isel(edge=result["transition"].values > 0), result["level"].values
+    edges = result.isel(edge=result["transition"].values > 0)
+    level = result["level"].values
     half = np.diff(level).min() / 2 if level.size > 1 else 0.5
     corners = half * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
     centres = np.column_stack([edges["destination"], edges["source"]])

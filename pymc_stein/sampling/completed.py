@@ -22,7 +22,8 @@ _DENSITIES = {"log_likelihood": "compute_log_likelihood", "log_prior": "compute_
 
 def completed(trace: Any, planner: Planner, blocks: Sequence[Block], options: Options) -> Any:
     """Add the summed variables to a trace, and honour the keywords that wait for them."""
-    model, groups = planner.model, stored_groups(trace)
+    model = planner.model
+    groups = stored_groups(trace)
     wanted = options.get("var_names")
     extras = options.get("idata_kwargs", {})
     densities = {key: extras[key] for key in _DENSITIES if extras.get(key)}

@@ -81,7 +81,8 @@ def marginalize(vars: Variables = None, *, model: Model | None = None) -> Model:
 
 
 def _all_that_can_be(planner: Planner) -> list[Block]:
-    chosen, reasons = [], []
+    chosen = []
+    reasons = []
     for group in planner.groups(planner.discrete):
         try:
             planner.block(group)
@@ -122,7 +123,9 @@ def require_possible(planner: Planner, blocks: Sequence[Block], starts: Sequence
 
 
 def _around(planner: Planner, block: Block, initvals: dict | None) -> list[np.ndarray]:
-    model, rng, rows = planner.model, np.random.default_rng(0), []
+    model = planner.model
+    rng = np.random.default_rng(0)
+    rows = []
     start = make_initial_point_fn(model=model, overrides=initvals)(0)
     rvs = {var: rv for rv, var in planner.inputs.items()}
     for spread in _SPREADS:

@@ -68,7 +68,8 @@ def recover(
     model = require_model(model, "recover")
     TALKATIVE.set(bool(progressbar))
     groups = groups_of(trace)
-    planner, given = planner_of(model, 0), Draws(groups)
+    planner = planner_of(model, 0)
+    given = Draws(groups)
     if changed := changed_data(given, model):
         groups = _without_outdated(groups, planner, changed)
     missing = [rv for rv in planner.discrete if rv.name not in groups["posterior"]]

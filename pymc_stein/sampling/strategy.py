@@ -18,7 +18,7 @@ from pymc_stein.marginal.gaussian.state import collapsed_block
 from pymc_stein.model.log_density import gradient
 from pymc_stein.steps.collapsed.step import CollapsedFlip
 from pymc_stein.steps.flip.step import SingleSiteFlip
-from pymc_stein.steps.joint.indicators import Governed, governed_by
+from pymc_stein.steps.joint.indicators import IndicatorPair, pair_indicators
 from pymc_stein.steps.joint.step import FollowingNUTS, JointFlip
 from pymc_stein.steps.no_hold.step import NoHoldMetropolis
 
@@ -43,7 +43,7 @@ class Strategy:
     transferred: list[Variable] = field(default_factory=list)
     stuck: list[Variable] = field(default_factory=list)
     builders: list[Callable[..., Any]] = field(default_factory=list)
-    governed: list[Governed] = field(default_factory=list)
+    paired: list[IndicatorPair] = field(default_factory=list)
 
     def steps(self, model: Model, options: dict[str, Any], given: list) -> list[Any]:
         """Return the steps for the model that is left after summing, those ``given`` first.
@@ -54,12 +54,12 @@ class Strategy:
         steps = given + [build(**common) for build in self.builders]
         moved = {var for step in steps for var in step.vars}
         rest = [var for var in model.continuous_value_vars if var not in moved]
-        if given or (rest and not self.governed):
+        if given or (rest and not self.paired):
             return steps
         nuts = options.pop("nuts", {})
-        if self.governed:
-            variables = [var for g in self.governed for var in (g.indicator, g.coefficient)]
-            flips = JointFlip(variables, governed=self.governed, **common)
+        if self.paired:
+            variables = [var for g in self.paired for var in (g.indicator, g.coefficient)]
+            flips = JointFlip(variables, pairs=self.paired, **common)
             steps += [flips, FollowingNUTS(rest, **common, **nuts).follow(flips)]
         return steps
 
@@ -77,7 +77,8 @@ def choose_strategy(
     The variables ``taken`` have a step already. With ``only_nuts``, a sum comes first wherever it
     leaves nothing discrete.
     """
-    strategy, model = Strategy(), planner.model
+    strategy = Strategy()
+    model = planner.model
     all_summed = only_nuts and may_sum and all(verdict.block for verdict in planner.verdicts())
     block = None if all_summed else collapsed_block(model)
     if block and not set(taken) & set(_members(block, model)):
@@ -85,7 +86,7 @@ def choose_strategy(
     groups = [g for g in planner.groups(planner.discrete) if set(g).isdisjoint(strategy.reasons)]
     verdicts = [planner.verdict(group) for group in groups] if may_sum else []
     if not (taken or strategy.reasons or all_summed):
-        _govern(strategy, planner, verdicts)
+        _pair_indicators(strategy, planner, verdicts)
     for verdict in verdicts:
         if verdict.block is not None and set(verdict.rvs).isdisjoint(strategy.reasons):
             strategy.blocks.append(verdict.block)
@@ -102,10 +103,12 @@ def _members(block: GaussianBlock, model: Model) -> list[Variable]:
 
 def _collapse(strategy: Strategy, block: GaussianBlock, planner: Planner, taken: tuple) -> None:
     """Give the block its step, with the few scales and rates that it depends on."""
-    model, members = planner.model, _members(block, planner.model)
+    model = planner.model
+    members = _members(block, planner.model)
     in_offset, near = set(ancestors([block.tables[-2]])), set(ancestors(block.tables))
     near |= {model.rvs_to_values[v] for rv in members for v in planner.parents(rv)}
-    scales, room = [], _MOST_SLICED
+    scales = []
+    room = _MOST_SLICED
     for var in sorted(model.continuous_value_vars, key=lambda var: planner.start[var].size):
         rv = model.values_to_rvs[var]
         # Parameters of the offset can lie along a ridge, which one coordinate at a time is slow on.
@@ -122,14 +125,14 @@ def _collapse(strategy: Strategy, block: GaussianBlock, planner: Planner, taken:
     strategy.reasons |= dict.fromkeys(scales, ("sliced", "by CollapsedFlip, with the same"))
 
 
-def _govern(strategy: Strategy, planner: Planner, verdicts: list[Verdict]) -> None:
+def _pair_indicators(strategy: Strategy, planner: Planner, verdicts: list[Verdict]) -> None:
     """Move indicators with their coefficients. A sum over all subsets would leave NUTS a funnel."""
     model = planner.model
     summed = {rv for v in verdicts if v.block and not _is_selection(v.block) for rv in v.rvs}
     free = [model.rvs_to_values[rv] for rv in planner.discrete if rv not in summed]
-    if found := governed_by(model, planner.start, free):
-        strategy.governed = found if gradient(model.logp(), model.continuous_value_vars) else []
-    for own in strategy.governed:
+    if found := pair_indicators(model, planner.start, free):
+        strategy.paired = found if gradient(model.logp(), model.continuous_value_vars) else []
+    for own in strategy.paired:
         name = model.values_to_rvs[own.coefficient].name
         strategy.reasons[model.values_to_rvs[own.indicator]] = (
             "flipped",
@@ -139,12 +142,14 @@ def _govern(strategy: Strategy, planner: Planner, verdicts: list[Verdict]) -> No
 
 def _is_selection(block: Block) -> bool:
     """Tell whether a sum is over all subsets of some indicators."""
-    sites, width = block.summation.sites, block.summation.ordering.scopes.shape[1]
+    sites = block.summation.sites
+    width = block.summation.ordering.scopes.shape[1]
     return width == sites.count and bool((sites.size == 2).all())
 
 
 def _flip(strategy: Strategy, planner: Planner, rvs: list[Variable], why_not: dict) -> None:
-    finite, counts = [], []
+    finite = []
+    counts = []
     for rv in rvs:
         why = why_not.get(rv, "")
         if has_fixed_total(rv, planner.priors) and planner.priors.shape(rv)[-1] > 1:

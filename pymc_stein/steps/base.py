@@ -59,7 +59,8 @@ class Step(BlockedStep):
         """Leave the choice of variables to ``__init__``, which PyMC would make first."""
         model = modelcontext(kwargs.get("model"))
         if vars is None or (isinstance(vars, list | tuple) and not vars):
-            vars, kwargs["blocked"] = model.value_vars, True
+            vars = model.value_vars
+            kwargs["blocked"] = True
         return super().__new__(cls, vars, *args, **kwargs)
 
     def __init__(
@@ -73,7 +74,8 @@ class Step(BlockedStep):
         self.model = model = modelcontext(model)
         require_tensors(model.free_RVs)
         self.rng = get_random_generator(rng)
-        self.tune, self.tuned_draws = True, 0
+        self.tune = True
+        self.tuned_draws = 0
         self._native = str((compile_kwargs or {}).get("mode")) != "FAST_COMPILE"
         initial_point = initial_point or model.initial_point(random_seed=0)
         self._start = {var: np.asarray(initial_point[var.name]) for var in model.value_vars}

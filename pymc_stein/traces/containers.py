@@ -119,9 +119,11 @@ def _unstack(data: Any, dim: str) -> Any:
     """Restore the order in which the draws were made, without which no error bar is right."""
     if not {"chain", "draw"} <= set(data.coords):
         return data.drop_vars([dim, *SAMPLE_DIMS], errors="ignore").rename({dim: "draw"})
-    chain, draw = data["chain"].values, data["draw"].values
+    chain = data["chain"].values
+    draw = data["draw"].values
     data = data.drop_vars([dim, *SAMPLE_DIMS], errors="ignore")
-    order, (chains, counts) = np.lexsort((draw, chain)), np.unique(chain, return_counts=True)
+    order = np.lexsort((draw, chain))
+    (chains, counts) = np.unique(chain, return_counts=True)
     if (counts != counts[0]).any():
         return data.isel({dim: order}).rename({dim: "draw"})
     order = order.reshape(len(chains), -1)
@@ -136,7 +138,8 @@ def matched(data: Any, posterior: xr.Dataset, what: str) -> Any:
     data = by_chain(data)
     for dim in SAMPLE_DIMS:
         if dim in data.indexes and dim in posterior.indexes:
-            theirs, ours = data.indexes[dim], posterior.indexes[dim]
+            theirs = data.indexes[dim]
+            ours = posterior.indexes[dim]
             if theirs.is_unique and not theirs.equals(ours) and ours.isin(theirs).all():
                 data = data.sel({dim: ours})
         if data.sizes[dim] != posterior.sizes[dim]:

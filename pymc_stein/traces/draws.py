@@ -27,7 +27,8 @@ class Draws:
     """
 
     def __init__(self, trace: Any) -> None:
-        self.groups, self.is_completed = groups_of(trace), False
+        self.groups = groups_of(trace)
+        self.is_completed = False
         self.widenings: int | None = None
         self.posterior = by_chain(self.groups["posterior"])
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
@@ -86,7 +87,8 @@ class Draws:
     def completed(self, variables: Mapping[str, xr.DataArray]) -> "Draws":
         """Return the same draws with more variables, which the sampler did not make."""
         result = copy.copy(self)
-        result.posterior, result.is_completed = self.posterior.assign(variables), True
+        result.posterior = self.posterior.assign(variables)
+        result.is_completed = True
         return result
 
     def variable(self, name: str) -> xr.DataArray:

@@ -13,7 +13,8 @@ from pymc_stein.traces import stan
 from pymc_stein.traces.frames import frame_groups, require_equal_lengths
 from pymc_stein.traces.text import TextTable, read_text
 
-_OF_ZARR, _OF_NETCDF = (".zgroup", "zarr.json"), (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_OF_ZARR = (".zgroup", "zarr.json")
+_OF_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 def open_trace(paths: Sequence[Path]) -> xr.DataTree | dict[str, xr.Dataset]:
@@ -42,7 +43,8 @@ def _in_folder(folder: Path) -> list[TextTable]:
     paths.sort(key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name))
     if not paths:
         raise ValueError(f"{folder} is no Zarr store, and has no CSV file.")
-    tables, errors = [], []
+    tables = []
+    errors = []
     for path in paths:
         try:
             tables.append(read_text(path))

@@ -63,22 +63,22 @@ def _numpyro_gradients(mcmc: Any) -> dict[str, xr.Variable]:
     from numpyro.infer import HMC
     from numpyro.infer.util import unconstrain_fn
 
-    kernel, draws = mcmc.sampler, mcmc.get_samples()
+    kernel = mcmc.sampler
+    draws = mcmc.get_samples()
     if not isinstance(kernel, HMC):
         return {}
     if kernel.model is None:
-        potential, free = kernel._potential_fn, lambda draw: draw
+        potential = kernel._potential_fn
     elif set(mcmc.last_state.z) <= set(draws):
         potential = kernel._potential_fn_gen(*mcmc._args, **mcmc._kwargs)
         draws = {name: draws[name] for name in mcmc.last_state.z}
-
-        def free(draw: Any) -> Any:
-            return unconstrain_fn(kernel.model, mcmc._args, mcmc._kwargs, draw)
     else:
         return {}
 
     def at(draw: Any) -> tuple:
-        position = free(draw)
+        position = draw
+        if kernel.model is not None:
+            position = unconstrain_fn(kernel.model, mcmc._args, mcmc._kwargs, draw)
         return ravel_pytree(position)[0], -ravel_pytree(jax.grad(potential)(position))[0]
 
     dims = ("chain", "draw", "unconstrained_parameter")

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-_RUNS, _LEAST_SHARE, _FEWEST = 16, 0.9, 100
+_RUNS = 16
+_LEAST_SHARE = 0.9
+_FEWEST = 100
 _SHORTFALL, _LEAST_DEPTH = 1.3, 5.0
 """A run stops before its weights fall at their full rate; and it spans some nats of volume."""
 

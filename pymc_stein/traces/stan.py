@@ -68,7 +68,8 @@ def _gradient_columns(table: TextTable) -> dict[str, str]:
 
 def draws_of(table: TextTable) -> pd.DataFrame:
     """Return a file's draws, without warm-up or an approximation's mean."""
-    own, frame = settings(table), table.frame
+    own = settings(table)
+    frame = table.frame
     if own.get("method") == "optimize":
         raise ValueError(
             f"{table.path} holds an optimiser's result, and no draws. Run CmdStan's method=sample."

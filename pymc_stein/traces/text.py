@@ -75,7 +75,9 @@ def read_text(path: Path) -> TextTable:
     body = [lines[k - 1].strip(" ") for k in kept]
     delimiter = _delimiter(body[-_LOOKED_AT:])
     first, width = _first_row(path, body, delimiter)
-    names, rows, numbers = _fields(body[first - 1], delimiter), body[first:], np.array(kept[first:])
+    names = _fields(body[first - 1], delimiter)
+    rows = body[first:]
+    numbers = np.array(kept[first:])
     _check_widths(path, rows, numbers, delimiter, width)
     if numbers[-1] == len(lines) and _stops_short(rows, delimiter):
         raise ValueError(

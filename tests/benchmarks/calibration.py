@@ -20,8 +20,8 @@ from tests.benchmarks.laws import NormalMixture, nuts, school_laws
 from tests.benchmarks.report import table
 from tests.exact import run_step
 from tests.hard_models import FAMILIES, rows_of
+from tests.histogram.test_transition_matrix import STATES
 from tests.random_models import RandomModel, Rows, told
-from tests.test_transition_matrix import STATES
 
 RUNS, RANDOM_MODELS = 100, 300
 CAUSES = {"shared": [regression], "own": [stacking], "shared and own": [regression, stacking]}

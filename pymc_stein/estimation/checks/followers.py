@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.peaks import Peak, summit
 
 _CELLS = 4_000_000
@@ -40,7 +40,7 @@ def _best(scores: np.ndarray, count: int) -> np.ndarray:
 class ContinuousFollowers:
     """The continuous variables climb to their peak, whose mass is by Laplace's method."""
 
-    target: Target
+    target: LogDensity
     spread: np.ndarray
     """Their standard deviations in the draws."""
 
@@ -66,7 +66,8 @@ class ContinuousFollowers:
         home = summit(target, start, spread, everything)
         found = []
         for row in rows:
-            free, base = everything, home
+            free = everything
+            base = home
             if not home.proper:  # In a funnel both searches would only slide down its neck.
                 scores = target.density(np.stack([start, row]))[1]
                 free = everything if scores is None else scores[0] != scores[1]
@@ -86,7 +87,7 @@ def _compared(peak: Peak, base: Peak) -> tuple[float, float]:
 class SiteFollowers:
     """Other sites change one at a time, each time by the move that raises the density most."""
 
-    target: Target
+    target: LogDensity
 
     @property
     def exist(self) -> bool:
@@ -108,7 +109,8 @@ class SiteFollowers:
         return np.exp(np.minimum(self._logp(ends) - base, 0.0)), np.ones(len(rows))
 
     def _logp(self, rows: np.ndarray) -> np.ndarray:
-        result, possible = np.full(len(rows), -np.inf), self.target.possible(rows)
+        result = np.full(len(rows), -np.inf)
+        possible = self.target.possible(rows)
         if possible.any():
             result[possible] = self.target.density(rows[possible])[0]
         return np.where(np.isnan(result), -np.inf, result)
@@ -133,5 +135,6 @@ class SiteFollowers:
             heights = self._logp(tried)
             if not heights.max() > height:
                 break
-            row, height = tried[heights.argmax()], heights.max()
+            row = tried[heights.argmax()]
+            height = heights.max()
         return row

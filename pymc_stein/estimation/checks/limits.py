@@ -10,7 +10,8 @@ from pymc_stein.estimation.reading import Reading
 
 def check_reach(reading: Reading) -> Iterator[Finding]:
     """Explain the rows that get only the shared controls."""
-    statistic, flip = reading.statistic, reading.reader.flip
+    statistic = reading.statistic
+    flip = reading.reader.flip
     if reading.target is not None:
         stored = [part.expression is None for part in statistic.parts]
         rows = np.repeat(stored, [part.size for part in statistic.parts])

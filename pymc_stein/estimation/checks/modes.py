@@ -20,11 +20,11 @@ _MOST_MODES = 8
 
 def check_movement(reading: Reading) -> Iterator[Finding]:
     """Find variables that never move, of the kinds whose other values cannot be searched."""
-    position = reading.pilot.position
+    position = reading.training.position
     if position is not None and (constant := (position == position[0]).all(axis=0)).any():
         told = f"The draws of {reading.coordinate_names(constant)} are constant."
         yield unfit("a continuous variable never moves", told)
-    if (target := reading.target) is None or (points := reading.pilot.points) is None:
+    if (target := reading.target) is None or (points := reading.training.points) is None:
         return
     for var, part in target.layout.slices.items():
         tied = is_discrete(var) and has_fixed_sum(target.model.values_to_rvs[var])
@@ -41,12 +41,14 @@ class Agreement:
     """Compares any of a trace's chains, on all of the model's variables."""
 
     def __init__(self, reading: Reading) -> None:
-        pilot, target, self._reading = reading.pilot, reading.target, reading
-        position = sites = np.empty((len(pilot), 0))
-        if pilot.position is not None:
-            position = pilot.position
-        if target is not None and pilot.points is not None:
-            sites = pilot.points[:, some(target.layout.positions(target.discrete))]
+        training = reading.training
+        target = reading.target
+        self._reading = reading
+        position = sites = np.empty((len(training), 0))
+        if training.position is not None:
+            position = training.position
+        if target is not None and training.points is not None:
+            sites = training.points[:, some(target.layout.positions(target.discrete))]
         self._position, self._sites = reading.by_chain(position), reading.by_chain(sites)
 
     def dispute(self, chains: list[int] | slice = slice(None)) -> str:

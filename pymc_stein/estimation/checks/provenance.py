@@ -10,10 +10,10 @@ from pymc_stein.estimation.reading import Reading
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.marginal.discrete.coverage import CUT_SHORT, cut_counts
 from pymc_stein.messages import listing
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.recorded_data import changed_data
 from pymc_stein.model.statistic import Arrays, read_variables
-from pymc_stein.traces.chunks import Block, read
+from pymc_stein.traces.chunks import Chunk, read
 from pymc_stein.traces.draws import Draws
 from pymc_stein.traces.stan import APPROXIMATE
 
@@ -57,10 +57,10 @@ def _matches(stored: np.ndarray, logp: np.ndarray, sample: Sample | None) -> boo
 
 def matches(reading: Reading, stored: np.ndarray | None) -> bool:
     """Tell whether a log density for each draw is the model's."""
-    pilot = reading.pilot
-    if stored is None or pilot.logp is None or not np.isfinite(stored).any():
+    training = reading.training
+    if stored is None or training.logp is None or not np.isfinite(stored).any():
         return False
-    return _matches(stored.ravel()[pilot.index], pilot.logp, pilot)
+    return _matches(stored.ravel()[training.index], training.logp, training)
 
 
 def rules_out(draws: Draws, logp: np.ndarray) -> bool:
@@ -92,7 +92,9 @@ def check_ranges(draws: Draws, model: Model) -> Iterator[Finding]:
 
 def _stored_for(reading: Reading) -> np.ndarray | None:
     """Return the stored log density, unless it may be of the same model summed differently."""
-    draws, stored, target = reading.draws, stored_logp(reading.draws), reading.target
+    draws = reading.draws
+    stored = stored_logp(reading.draws)
+    target = reading.target
     if stored is None or target is None:
         return stored
     if draws.is_completed and not target.summed:
@@ -107,7 +109,7 @@ def _stored_for(reading: Reading) -> np.ndarray | None:
     arrays: Arrays = {}
     read_variables(target.model.free_RVs, draws, target.model, arrays)
     count = min(draws.shape[1], _COMPARED)
-    joint, points = target.joint(read(arrays, Block(0, 0, count)))
+    joint, points = target.joint(read(arrays, Chunk(0, 0, count)))
     whole = joint.possible(points).all() and _matches(
         stored[0, :count], joint.density(points)[0], None
     )
@@ -119,7 +121,8 @@ def law_of_model(reading: Reading) -> tuple[np.ndarray | None, np.ndarray | None
 
     The log weights from before come first if it is that law, and second if nothing stored can tell.
     """
-    draws, stored = reading.draws, _stored_for(reading)
+    draws = reading.draws
+    stored = _stored_for(reading)
     earlier = draws.stat("base_log_weight")
     if draws.log_weight is not None:
         base = np.zeros(draws.shape) if earlier is None else earlier
@@ -138,9 +141,9 @@ def law_of_model(reading: Reading) -> tuple[np.ndarray | None, np.ndarray | None
     return None, earlier if draws.log_weight is not None else None, []
 
 
-def misread_parts(reading: Reading, target: Target) -> Iterator[int]:
+def misread_parts(reading: Reading, target: LogDensity) -> Iterator[int]:
     """Yield the stored arrays of the statistic that are not what the model computes."""
-    sample = reading.pilot.rows(slice(0, min(len(reading.pilot), 32)))
+    sample = reading.training.rows(slice(0, min(len(reading.training), 32)))
     assert sample.points is not None
     for k, part in enumerate(reading.statistic.parts):
         if part.expression is None or part.key is None or part.expression in target.model.free_RVs:

@@ -23,7 +23,9 @@ def _refusal(reading: Reading, rows: np.ndarray, reason: str, what: str) -> Iter
 
 def check_statistic(reading: Reading, mixing: bool = True) -> Iterator[Finding]:
     """Find the rows whose draws are not finite, never change, or have not mixed."""
-    values, statistic, flip = reading.pilot.values, reading.statistic, reading.reader.flip
+    values = reading.training.values
+    statistic = reading.statistic
+    flip = reading.reader.flip
     finite = np.isfinite(values).all(axis=0)
     yield from _refusal(
         reading, ~finite, "NaN or infinite draws", "Some values of {} are NaN or infinite."
@@ -50,10 +52,10 @@ def check_statistic(reading: Reading, mixing: bool = True) -> Iterator[Finding]:
 
 
 def _check_mixing(reading: Reading, tested: np.ndarray) -> Iterator[Finding]:
-    series = reading.by_chain(reading.pilot.values[:, tested])
+    series = reading.by_chain(reading.training.values[:, tested])
     apart, slow = np.zeros((2, tested.size), dtype=bool)
     apart[tested] = diagnostics.plain_r_hat(series) > MOST_R_HAT
-    slow[tested] = len(reading.pilot) / autocorrelation_time(series) < _FEWEST_EFFECTIVE
+    slow[tested] = len(reading.training) / autocorrelation_time(series) < _FEWEST_EFFECTIVE
     told = "The chains disagree about {}, so even its plain error bar is doubtful."
     yield from _refusal(reading, apart, "the chains disagree about it", told)
     told = "There are too few effective draws of {}."

@@ -30,7 +30,7 @@ def check_tails(reading: Reading, spread_too: bool, powers: np.ndarray | float =
 
     ``powers`` are those at which the elements' densities are known to fall.
     """
-    values, weights = reading.pilot.values, reading.pilot.weights
+    values, weights = reading.training.values, reading.training.weights
     errors = np.zeros((2, reading.statistic.size))
     with np.errstate(all="ignore"):
         offsets = values - weights @ values / weights.sum()
@@ -61,7 +61,9 @@ def _is_long(
         long = np.isfinite(series).all(axis=0) & diagnostics.heavy_tailed(series, shoulders, shape)
         if reading.overlap is not None:  # The weights may tame the tails.
             centred = series - np.median(series, axis=0)
-            long &= diagnostics.heavy_tailed(centred * reading.pilot.weights[:, None], shape=shape)
+            long &= diagnostics.heavy_tailed(
+                centred * reading.training.weights[:, None], shape=shape
+            )
     return long
 
 
@@ -72,10 +74,11 @@ def _judge(
     errors = np.zeros(long.size)
     if not long.any():
         return long.copy(), errors
-    extent, values = reading.extent, reading.pilot.values
+    extent = reading.extent
+    values = reading.training.values
     bounded = long & np.isfinite(extent.high - extent.low)
     if bounded.any():
-        series = offsets[:, bounded] ** power * reading.pilot.weights[:, None]
+        series = offsets[:, bounded] ** power * reading.training.weights[:, None]
         span = (extent.high - extent.low)[bounded] ** power
         errors[bounded] = unreached(series, reading.effective_size, span)
     # A chain's one excursion into a heavy tail is a cluster too, so this needs a discrete cause.

@@ -14,9 +14,9 @@ from pymc_stein.estimation.controls.unseen import Unseen
 from pymc_stein.estimation.findings import Finding, unfit
 from pymc_stein.estimation.reading import Reading
 from pymc_stein.marginal.discrete.block import Block
-from pymc_stein.marginal.log_density import SummedTarget
+from pymc_stein.marginal.log_density import MarginalDensity
 from pymc_stein.messages import listing
-from pymc_stein.model.log_density import Target, join
+from pymc_stein.model.log_density import LogDensity, join
 
 _OVERDUE = 20.0
 """Chance does not explain a value's absence if this many effective draws should have shown it."""
@@ -27,7 +27,8 @@ _HIDDEN = 20.0
 _SELDOM = 3.0
 """A summed site's value counts as unvisited if fewer draws than this would show it."""
 _CELLS = 2_000_000
-_MOST_RANKED, _MOST_SEARCHED = 500, 12
+_MOST_RANKED = 500
+_MOST_SEARCHED = 12
 
 
 class Unvisited(NamedTuple):
@@ -42,7 +43,8 @@ class Unvisited(NamedTuple):
 
 def check_unvisited(reading: Reading, unseen: Unseen) -> Iterator[Finding]:
     """Find unvisited values that flips should have reached, or that hide a mode."""
-    target, points = reading.target, reading.pilot.points
+    target = reading.target
+    points = reading.training.points
     if target is not None and points is not None and unseen.site.size:
         spread = points[:, target.positions].std(axis=0)
         values = Unvisited(unseen.site, unseen.value, unseen.chance, unseen.usual)
@@ -50,23 +52,23 @@ def check_unvisited(reading: Reading, unseen: Unseen) -> Iterator[Finding]:
         yield from _check(reading, target, _starts(points), values, followers)
 
 
-def check_summed(reading: Reading, target: SummedTarget) -> Iterator[Finding]:
+def check_summed(reading: Reading, target: MarginalDensity) -> Iterator[Finding]:
     """Find values of the summed sites that hide a mode of the summed density.
 
     Such a value is all but impossible at the draws, and likely once the other variables follow it.
     """
-    points, count = reading.pilot.points, reading.draws.size
+    points = reading.training.points
+    count = reading.draws.size
     assert points is not None
     width = sum(int(block.summation.sites.size.sum()) for block in target.blocks)
     some = target.natural(points[:: -(-len(points) // np.clip(_CELLS // width, 20, 500))])
-    starts, rng = target.natural(_starts(points)), np.random.default_rng(0)
+    starts = target.natural(_starts(points))
+    rng = np.random.default_rng(0)
     found = []
     for block in target.blocks:
         starts |= block.draw(join(block.layout, starts, 3), rng, count)
-        sites, rows = (
-            block.summation.sites,
-            join(block.layout, some, len(next(iter(some.values())))),
-        )
+        sites = block.summation.sites
+        rows = join(block.layout, some, len(next(iter(some.values()))))
         site = np.repeat(np.arange(sites.count), sites.size)
         value = (
             sites.origin[site] + np.arange(site.size) - (np.cumsum(sites.size) - sites.size)[site]
@@ -85,14 +87,19 @@ def check_summed(reading: Reading, target: SummedTarget) -> Iterator[Finding]:
     yield from _check(reading, joint, rows, values, [ContinuousFollowers(joint, spread)])
 
 
-def _in_joint(block: Block, joint: Target, site: np.ndarray, value: np.ndarray) -> list[np.ndarray]:
+def _in_joint(
+    block: Block, joint: LogDensity, site: np.ndarray, value: np.ndarray
+) -> list[np.ndarray]:
     """Return a block's sites and values as the whole model's. A label is a cell that is one."""
-    sites, place, result = block.summation.sites, site.copy(), value.copy()
+    sites = block.summation.sites
+    place = site.copy()
+    result = value.copy()
     for rv, (var, part) in zip(block.rvs, sites.layout.slices.items()):
         own = (part.start <= site) & (site < part.stop)
         place[own] -= part.start
         if var.ndim < rv.ndim:
-            place[own], result[own] = place[own] * sites.size[site[own]] + value[own], 1.0
+            place[own] = place[own] * sites.size[site[own]] + value[own]
+            result[own] = 1.0
         place[own] += joint.sites.layout.slices[joint.model.rvs_to_values[rv]].start
     return [place, result]
 
@@ -103,14 +110,14 @@ def _starts(points: np.ndarray) -> np.ndarray:
 
 def _check(
     reading: Reading,
-    target: Target,
+    target: LogDensity,
     starts: np.ndarray,
     unseen: Unvisited,
     followers: Sequence[Followers],
 ) -> Iterator[Finding]:
     size = reading.effective_size
-    # The values are those that the pilot lacks, and it may be a small part of the draws.
-    missed = unseen.chance * min(size, len(reading.pilot)) > _OVERDUE
+    # The values are those that the training set lacks, and it may be a small part of the draws.
+    missed = unseen.chance * min(size, len(reading.training)) > _OVERDUE
     for kind in followers:
         if not missed.any():
             masses, distances = _hidden_masses(target, starts, unseen, kind)
@@ -128,17 +135,20 @@ def _check(
         )
 
 
-def _owners(target: Target) -> np.ndarray:
+def _owners(target: LogDensity) -> np.ndarray:
     """Return, for each site, its variable's place among the discrete ones."""
     sizes = [target.layout.point[var].size for var in target.discrete]
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def _flipped(target: Target, start: np.ndarray, unseen: Unvisited, which: np.ndarray) -> np.ndarray:
+def _flipped(
+    target: LogDensity, start: np.ndarray, unseen: Unvisited, which: np.ndarray
+) -> np.ndarray:
     rows = np.tile(start, (len(which), 1))
     places = target.layout.positions(target.discrete)[unseen.site[which]]
     for var in target.discrete:
-        part, shape = target.layout.slices[var], target.layout.point[var].shape
+        part = target.layout.slices[var]
+        shape = target.layout.point[var].shape
         if target.sites.tied[target.sites.layout.slices[var]].any():
             # A one-hot row has one cell on.
             own = np.flatnonzero((part.start <= places) & (places < part.stop))
@@ -149,10 +159,11 @@ def _flipped(target: Target, start: np.ndarray, unseen: Unvisited, which: np.nda
 
 
 def _promising(
-    target: Target, start: np.ndarray, unseen: Unvisited, followers: Followers
+    target: LogDensity, start: np.ndarray, unseen: Unvisited, followers: Followers
 ) -> np.ndarray:
     """Choose a few values of each variable to search from."""
-    owner, chosen = _owners(target)[unseen.site], []
+    owner = _owners(target)[unseen.site]
+    chosen = []
     for k in np.unique(owner):
         own = np.flatnonzero(owner == k)
         own = own[:: -(-own.size // min(_MOST_RANKED, 20_000_000 // start.size))]
@@ -162,7 +173,7 @@ def _promising(
 
 
 def _hidden_masses(
-    target: Target, starts: np.ndarray, unseen: Unvisited, followers: Followers
+    target: LogDensity, starts: np.ndarray, unseen: Unvisited, followers: Followers
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each value's chance where flips miss most of it, and its mode's distance in sd."""
     masses, distances = np.zeros((2, unseen.site.size))
@@ -173,7 +184,8 @@ def _hidden_masses(
     for start in starts:  # The other sites may be unusual at one draw, so each must bear it out.
         if not which.size:
             break
-        rows, usual = _flipped(target, start, unseen, which), unseen.usual[which]
+        rows = _flipped(target, start, unseen, which)
+        usual = unseen.usual[which]
         direct = np.exp(np.minimum(target.density(rows)[0] - target.density(start[None])[0], 0.0))
         odds, distances[which] = followers.odds(start, rows)
         hidden = odds * usual > _HIDDEN * np.fmax(direct * usual, unseen.chance[which])

@@ -13,7 +13,9 @@ from pymc_stein.numerics.bumps import KNOTS, Bumps
 from pymc_stein.numerics.polynomials import field_controls, field_count, polynomial_controls
 
 MOST_CONTROLS = 2000
-_MOST_PRODUCTS, _MOST_HIGHER, _MOST_OF_HUBS = 800, 400, 100
+_MOST_PRODUCTS = 800
+_MOST_HIGHER = 400
+_MOST_OF_HYPER = 100
 _CAUTION = {("gradients", 3): 2.25, ("gradients", 4): 4.0, ("curls", 2): 2.25, ("curls", 3): 4.0}
 """What a polynomial of high degree leaves unfitted lies mostly beyond the draws. Without these
 factors, as few as 77% of the intervals covered on skewed laws of one variable."""
@@ -24,7 +26,7 @@ _MOST_COEFFICIENTS = 4_000_000
 _SCREENED = "the model has too many coordinates for these draws, so few controls were tried"
 
 Kind = tuple[str, int]
-"""A set's name, and its degree or the place of its hub."""
+"""A set's name, and its degree or the place of its hyperparameter."""
 
 
 class Design:
@@ -32,30 +34,37 @@ class Design:
 
     With ``a`` the standardised position and ``b`` its score, the first set has the user's controls,
     ``b`` and the sites' drifts. :meth:`_set` has the others. Those of gradients are the
-    zero-variance controls of Mira, Solgi and Imparato (2013). ``guide`` is a series at the pilot of
-    which the targets are nearly functions, if there is one.
+    zero-variance controls of Mira, Solgi and Imparato (2013). ``guide`` is a series at the training
+    set of which the targets are nearly functions, if there is one.
     """
 
     def __init__(
         self, problem: Problem, order: int | str, targets: int, guide: np.ndarray | None = None
     ) -> None:
-        pilot, self._flip = problem.pilot, problem.reader.flip
+        training = problem.training
+        self._flip = problem.reader.flip
         self._columns = problem.drift_columns if order != 0 and self._flip else np.zeros(0, int)
-        self._smooth = pilot.score is not None and order != 0
-        self._jumps = pilot.jumps is not None and order != 0
-        self._hubs = problem.hubs if order == "auto" else None
+        self._smooth = training.score is not None and order != 0
+        self._jumps = training.jumps is not None and order != 0
+        self._hyper = problem.hyper if order == "auto" else None
         self._bumps: Bumps | None = None
-        d, s = 0, self._columns.size
-        if self._smooth and pilot.position is not None:
-            self._centre = np.average(pilot.position, axis=0, weights=pilot.weights)
-            self._spread, d = pilot.position.std(axis=0), pilot.position.shape[1]
+        d = 0
+        s = self._columns.size
+        if self._smooth and training.position is not None:
+            self._centre = np.average(training.position, axis=0, weights=training.weights)
+            self._spread = training.position.std(axis=0)
+            d = training.position.shape[1]
             if guide is not None and d < _MOST_HIGHER:  # Past that, they would find no room.
-                self._bumps = Bumps.along((pilot.position - self._centre) / self._spread, guide)
+                self._bumps = Bumps.along((training.position - self._centre) / self._spread, guide)
         first = sum(
-            part.shape[1] for part in (pilot.given, self._jump_part(pilot)) if part is not None
+            part.shape[1]
+            for part in (training.given, self._jump_part(training))
+            if part is not None
         )
-        self._first, self._d, self.size = first, d, first + d + s
-        size = problem.overlap.size / problem.stride if problem.overlap else len(pilot)
+        self._first = first
+        self._d = d
+        self.size = first + d + s
+        size = problem.overlap.size / problem.stride if problem.overlap else len(training)
         most = min(size / 2.5, MOST_CONTROLS, _MOST_COEFFICIENTS / targets)
         self._pairs = np.zeros((2, 0), dtype=int)
         if self._flip is not None and not self._flip.pairs.size and s * s <= 2 * _MOST_PRODUCTS:
@@ -71,7 +80,8 @@ class Design:
         usual = list(self._usual_sets().items())[: (0, 0, 4, 5)[int(order)]]
         self._sets = {kind: count for kind, count in usual if count}
         self.size += sum(self._sets.values())
-        self.levels, self.screens = [self.size] * (self.size > 0), False
+        self.levels = [self.size] * (self.size > 0)
+        self.screens = False
         if self.size > most:
             raise ValueError(
                 f"order={order} makes {self.size:,} controls, and these draws allow {most:,.0f}. "
@@ -79,32 +89,35 @@ class Design:
             )
 
     def _usual_sets(self) -> dict[Kind, int]:
-        d, s = self._d, self._columns.size
+        d = self._d
+        s = self._columns.size
         sets = {"squares": d, "mixed": 2 * s * d, "pairs": self._pairs.shape[1]}
         sets |= {"products": d * (d - 1) // 2, "cubes": d}
         return {(name, 0): count for name, count in sets.items()}
 
     def _afford(self, most: float) -> None:
         """Take each set in turn if there is room for it."""
-        d, ample = self._d, min(most / 2, _MOST_PRODUCTS)
+        d = self._d
+        ample = min(most / 2, _MOST_PRODUCTS)
         self.levels = sorted(
             {k for k in (self._first, self._first + d, self.size) if 0 < k <= most}
         )
 
         def take(kind: Kind, count: int, room: float) -> bool:
             if count and self.size + count <= room:
-                self._sets[kind], self.size = count, self.size + count
+                self._sets[kind] = count
+                self.size = self.size + count
                 self.levels.append(self.size)
             return kind in self._sets
 
-        if (hubs := self._hubs) is not None:
-            counts = np.cumsum([field_count(hubs.places.size, degree) for degree in (1, 2, 3)])
-            degree = int(np.searchsorted(counts, _MOST_OF_HUBS, "right"))
-            take(("hubs", degree), hubs.places.size + int(counts[degree - 1]), most)
+        if (hyper := self._hyper) is not None:
+            counts = np.cumsum([field_count(hyper.places.size, degree) for degree in (1, 2, 3)])
+            degree = int(np.searchsorted(counts, _MOST_OF_HYPER, "right"))
+            take(("hyper", degree), hyper.places.size + int(counts[degree - 1]), most)
         for kind, count in self._usual_sets().items():
-            if hubs is not None and kind[0] == "products":  # These do most of their work.
-                for k in range(hubs.places.size):
-                    take(("leaning", k), hubs.others.size, min(most, 1.5 * ample))
+            if hyper is not None and kind[0] == "products":  # These do most of their work.
+                for k in range(hyper.places.size):
+                    take(("leaning", k), hyper.others.size, min(most, 1.5 * ample))
             take(kind, count, most if kind[0] == "squares" else ample)
         little = min(most / 4, _MOST_HIGHER)
         take(("bumps", 0), KNOTS.size * (self._bumps is not None), little)
@@ -132,9 +145,9 @@ class Design:
         )
 
     def fit(self, problem: Problem, targets: np.ndarray, screened: Any) -> regression.LinearFit:
-        """Fit the controls to some columns at the pilot, which come multiplied by their weights."""
-        controls = self(problem.pilot)
-        controls *= problem.pilot.control_weights[:, None]
+        """Fit the controls to some training columns, which come multiplied by their weights."""
+        controls = self(problem.training)
+        controls *= problem.training.control_weights[:, None]
         return regression.fit(
             controls, targets, problem.rows, self.levels, screened, self.least_jumps, self.caution
         )
@@ -156,7 +169,7 @@ class Design:
     def _set(
         self, kind: Kind, sample: Sample, a: np.ndarray, b: np.ndarray, drifts: np.ndarray
     ) -> np.ndarray:
-        hubs = self._hubs
+        hyper = self._hyper
         match kind:
             case "squares", _:
                 return a * b + 1
@@ -171,13 +184,13 @@ class Design:
                 return polynomial_controls(a, b, degree)
             case "curls", degree:  # These follow a curved ridge, as no gradient does.
                 return field_controls(a, b, degree, curls=True)
-            case "hubs", degree if hubs is not None:
-                own, slope = hubs.multipliers(sample)
-                score = hubs.score(sample) * self._spread[hubs.places]
+            case "hyper", degree if hyper is not None:
+                own, slope = hyper.multipliers(sample)
+                score = hyper.score(sample) * self._spread[hyper.places]
                 fields = (field_controls(own, score, k + 1, slope=slope) for k in range(degree))
                 return np.hstack([score, *fields])
-            case "leaning", k if hubs is not None:
-                return hubs.multipliers(sample)[0][:, [k]] * b[:, hubs.others]
+            case "leaning", k if hyper is not None:
+                return hyper.multipliers(sample)[0][:, [k]] * b[:, hyper.others]
             case "pairs", _:
                 return drifts[:, self._pairs[0]] * self._sites(sample)[:, self._pairs[1]]
         mixed = (self._sites(sample)[:, :, None] * b[:, None], drifts[:, :, None] * a[:, None])
@@ -187,10 +200,10 @@ class Design:
         assert self._flip is not None and sample.points is not None
         return self._flip.anchors(sample.points, self._columns)
 
-    def screened(self, pilot: Sample, values: np.ndarray) -> np.ndarray | None:
+    def screened(self, training: Sample, values: np.ndarray) -> np.ndarray | None:
         """Return, for each column of values, the few first-order controls most likely to help."""
-        anchors = [pilot.position] if self._smooth and pilot.position is not None else []
-        anchors += [self._sites(pilot)] if self._columns.size else []
+        anchors = [training.position] if self._smooth and training.position is not None else []
+        anchors += [self._sites(training)] if self._columns.size else []
         if not self.screens or not anchors:
             return None
         chosen = self._first + regression.screen(np.concatenate(anchors, axis=1), values)

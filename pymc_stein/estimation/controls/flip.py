@@ -12,15 +12,16 @@ from pymc_stein.factors.moves import MoveKinds, move_shares, read_moves
 from pymc_stein.factors.site_function import SiteFunction
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.rewriting import flatten, stabilise
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.statistic import Part, Statistic
 
 _MOST_FOLLOWED = 50_000
 """An array is followed through the moves if its elements times the sites are no more than this."""
-_MOST_GAPS, _COLUMNS_AT_ONCE = 4, 1000
+_MOST_GAPS = 4
+_COLUMNS_AT_ONCE = 1000
 
 
-def count_steps(target: Target, points: np.ndarray) -> np.ndarray:
+def count_steps(target: LogDensity, points: np.ndarray) -> np.ndarray:
     """Return, as (step, site), how far counts should move so that all their levels are joined.
 
     Errors add up along a path of levels, so the steps grow to about the count's sd. A count that
@@ -68,13 +69,15 @@ class FlipPair:
 
     def __init__(
         self,
-        target: Target,
+        target: LogDensity,
         statistic: Statistic,
         moves: str | Sequence[str] | None,
         joint: bool = False,
         steps: np.ndarray | None = None,
     ) -> None:
-        self.target, self.size, self.joint = target, statistic.size, joint
+        self.target = target
+        self.size = statistic.size
+        self.joint = joint
         usual = MoveKinds(not target.sites.tied.all(), False, bool(target.sites.tied.any()))
         self.kinds = usual if moves is None else read_moves(moves)
         self.sites = sites = target.site_density(self.kinds).function().sites
@@ -86,7 +89,8 @@ class FlipPair:
         self.site_of_column = np.repeat(np.arange(sites.count), widths)
         self.followed, self.own_share = np.zeros(self.size, dtype=bool), np.zeros(self.size)
         self._steps = np.ones((1, sites.count)) if steps is None else steps
-        moved, self.too_large = list(filter(self._moves, statistic.parts)), self.followed.copy()
+        moved = list(filter(self._moves, statistic.parts))
+        self.too_large = self.followed.copy()
         self._parts = list(filter(self._affords, moved))
         for part in moved:
             self.too_large[part.columns] = not self._affords(part)
@@ -143,7 +147,8 @@ class FlipPair:
         rest = (np.require(rows, np.float64, ["C", "W"]), pairs, self.share, self.columns)
         if not self._parts:
             return enumerate_moves(state, state, 0, False, *rest, self._steps[0], wanted)[0], None
-        found, groups = [], [self._parts] if self.joint else [[part] for part in self._parts]
+        found = []
+        groups = [self._parts] if self.joint else [[part] for part in self._parts]
         for group, steps in itertools.product(groups, self._steps[::-1]):
             function = self._function(tuple(part.expression for part in group))
             drifts, table = enumerate_moves(
@@ -151,7 +156,8 @@ class FlipPair:
             )
             draw, element = table[:, DRAW].astype(int), table[:, ELEMENT].astype(int)
             change = np.array(table[:, CHANGE:] if self.joint else table[:, CHANGE])
-            element, shape = element + group[0].columns.start, (len(points), self.size)
+            element = element + group[0].columns.start
+            shape = (len(points), self.size)
             found.append(Moves(draw, element, table[:, RATE] / len(self._steps), change, shape))
         return drifts, Moves.join(found, False) if found[1:] else found[0]
 
@@ -166,7 +172,8 @@ class FlipPair:
         """Return the functions of the sites whose drifts are these columns."""
         site = self.site_of_column[columns]
         values = np.take(points, self.target.layout.positions(self.target.discrete)[site], axis=1)
-        order, windowed = columns - self.columns[site] + 1, self.sites.windowed[site]
+        order = columns - self.columns[site] + 1
+        windowed = self.sites.windowed[site]
         result = (values == self.sites.origin[site] + order).astype(float)
         result[:, windowed] = values[:, windowed] ** order[windowed]
         return result

@@ -29,14 +29,19 @@ def _statistic_change(
     s: FactorState, i: int, digit: int, j: int, change: np.ndarray, touched: np.ndarray
 ) -> int:
     """Add a move's effect to ``change``. List the elements hit, perhaps repeatedly."""
-    count, k, m = 0, s.site[i, LINKS], s.site[max(j, 0), LINKS]
+    count = 0
+    k = s.site[i, LINKS]
+    m = s.site[max(j, 0), LINKS]
     shift = digit - s.digit[i]
     while k < s.site[i + 1, LINKS] or (j >= 0 and m < s.site[j + 1, LINKS]):
         if j >= 0:
             factor, move, k, m = next_of_pair(s, i, j, shift, k, m)
         else:
-            factor, move, k = s.link[k, 0], shift * s.link[k, 1], k + 1
-        at, row = s.position[factor], s.target[factor, ROW]
+            factor = s.link[k, 0]
+            move = shift * s.link[k, 1]
+            k = k + 1
+        at = s.position[factor]
+        row = s.target[factor, ROW]
         change[row] += s.work[at + move] - s.work[at]
         touched[count] = row
         count += 1
@@ -80,10 +85,13 @@ def _record(
                 entry = recent[element, slot]
                 break
         if entry < 0:
-            entry, used = used, used + 1
+            entry = used
+            used = used + 1
             recent[element, recent[element, _REMEMBERED] % _REMEMBERED] = entry
             recent[element, _REMEMBERED] += 1
-            table[entry, DRAW], table[entry, ELEMENT], table[entry, RATE] = draw, element, 0.0
+            table[entry, DRAW] = draw
+            table[entry, ELEMENT] = element
+            table[entry, RATE] = 0.0
             for c in range(width):
                 table[entry, CHANGE + c] = change[element + c]
         table[entry, RATE] += rate
@@ -137,7 +145,8 @@ def enumerate_moves(
     """
     n = s.digit.size
     drifts = np.zeros((points.shape[0], columns[-1]))
-    table, used = np.empty((0, CHANGE + (size if joint else 1))), 0
+    table = np.empty((0, CHANGE + (size if joint else 1)))
+    used = 0
     change = np.zeros(size)
     touched = np.empty(2 * statistic.link.shape[0] + size, dtype=np.int64)
     recent = np.zeros((size, _REMEMBERED + 1), dtype=np.int64)
@@ -150,13 +159,17 @@ def enumerate_moves(
             load(statistic, points[draw])
         for move in range(0 if share[0] > 0.0 else n, n + pairs.shape[0]):
             if move < n:
-                i, j, first, last = move, -1, 0, s.site[move, SIZE]
+                i = move
+                j = -1
+                first = 0
+                last = s.site[move, SIZE]
                 site_rates(s, i, True, True, 0.0, rates)
             else:
                 i, j = pairs[move - n, 0], pairs[move - n, 1]
                 shift = pair_shift(s, i, j, pairs[move - n, 2])
                 first = s.digit[i] + shift
-                last, rates[first] = first + 1, pair_rate(s, i, j, shift, True, 0.0)
+                last = first + 1
+                rates[first] = pair_rate(s, i, j, shift, True, 0.0)
             if used + (last - first) * size > table.shape[0]:
                 table = _with_room(table, used + (last - first) * size)
             for digit in range(first, last):

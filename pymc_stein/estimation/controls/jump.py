@@ -39,7 +39,9 @@ class JumpPair:
     """Symmetric proposals in some coordinates of a point, all equally likely."""
 
     def __init__(self, logp: Rows, positions: np.ndarray, steps: np.ndarray) -> None:
-        self.logp, self.positions, self.steps = logp, positions, steps
+        self.logp = logp
+        self.positions = positions
+        self.steps = steps
 
     def _proposals(self, sample: Sample) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         assert sample.points is not None
@@ -58,7 +60,8 @@ class JumpPair:
     def moves(self, sample: Sample, statistic: Rows) -> Moves:
         """Return each proposal's chance, and its effect on all elements of a statistic."""
         assert sample.points is not None
-        parts, start = [], statistic(sample.points)
+        parts = []
+        start = statistic(sample.points)
         for proposed, rate in self._proposals(sample):
             draw = np.flatnonzero(rate > 0)
             change = statistic(proposed[draw]) - start[draw]

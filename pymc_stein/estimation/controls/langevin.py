@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.estimation.controls.hyperparameters import Hubs
+from pymc_stein.estimation.controls.hyperparameters import Hyperparameters
 from pymc_stein.estimation.controls.twins import equal_twins, fitted_twins
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.factors.sites import prior_evaluator
 from pymc_stein.model.discontinuities import is_continuous
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.natural import ends
 from pymc_stein.model.slopes import Slopes
 from pymc_stein.model.statistic import Part, Statistic
@@ -25,12 +25,13 @@ from pymc_stein.numerics.warp import IDENTITY, LOG, LOGIT, Warp
 _MOST_AXES, _MOST_PASSES, _MOST_DIFFERENCES = 16, 16, 60_000
 """An array's slopes may take that many central differences, or more up to that many values."""
 
-_COSTLY, _JUMPY = "its slopes cost too much", "it may jump as the continuous variables move"
+_COSTLY = "its slopes cost too much"
+_JUMPY = "it may jump as the continuous variables move"
 _UNLINKED = "with no model, it is not known as a function of one coordinate"
 
 
 class LangevinPair:
-    """Directions that are fitted on the other folds of a pilot sample.
+    """Directions that are fitted on the other folds of the training set.
 
     Attributes
     ----------
@@ -44,16 +45,20 @@ class LangevinPair:
 
     def __init__(
         self,
-        pilot: Sample,
+        training: Sample,
         rows: regression.Rows,
         statistic: Statistic,
-        target: Target | None,
-        hubs: Hubs | None = None,
+        target: LogDensity | None,
+        hyper: Hyperparameters | None = None,
     ) -> None:
-        assert pilot.position is not None and pilot.score is not None
-        self.target, self.warp, self._hubs = target, Warp.of(IDENTITY, statistic.size), hubs
-        self._twin, self._spread = np.full(statistic.size, -1), pilot.position.std(axis=0)
-        self._link, self._factor = Warp.of(IDENTITY, statistic.size), np.ones(statistic.size)
+        assert training.position is not None and training.score is not None
+        self.target = target
+        self.warp = Warp.of(IDENTITY, statistic.size)
+        self._hyper = hyper
+        self._twin = np.full(statistic.size, -1)
+        self._spread = training.position.std(axis=0)
+        self._link = Warp.of(IDENTITY, statistic.size)
+        self._factor = np.ones(statistic.size)
         self._differenced: list[tuple[Part, Slopes]] = []
         self._aims: dict[tuple[int, int], np.ndarray] = {}
         self.left_out = {
@@ -62,28 +67,28 @@ class LangevinPair:
         self.followed = np.zeros(statistic.size, dtype=bool)
         for part in statistic.parts:
             if not part.whole and part.size:
-                self._attach(part, pilot)
+                self._attach(part, training)
         self._own = own = np.flatnonzero(self.followed)
-        warped = self.warp(pilot.values)[:, own]
+        warped = self.warp(training.values)[:, own]
         warped = (warped - warped.mean(axis=0)) / warped.std(axis=0)
-        count, size = pilot.score.shape
+        count, size = training.score.shape
         levels = [size] if size <= min(count / 2.5, 2000) and size * own.size <= 4e6 else []
         sparse = own.size and (size > count / 20 or not levels)
-        scaled = pilot.control_weights[:, None]
+        scaled = training.control_weights[:, None]
         self._fit = regression.fit(
-            pilot.score * scaled,
+            training.score * scaled,
             -warped * scaled,
-            regression.Rows(pilot.control_weights, rows.folds, 1),
+            regression.Rows(training.control_weights, rows.folds, 1),
             levels,
-            regression.screen(pilot.position, warped) if sparse else None,
+            regression.screen(training.position, warped) if sparse else None,
         )
-        self._by_hubs = np.zeros(own.size, dtype=bool)
-        if hubs is not None:
-            self._fit_hubs(hubs, pilot, rows, -warped)
+        self._by_hyper = np.zeros(own.size, dtype=bool)
+        if hyper is not None:
+            self._fit_hyper(hyper, training, rows, -warped)
         # All folds' directions get one length. Otherwise a later fit, made on the other folds'
         # lengths, would depend on the fold that it corrects, and be biased.
         self._lengths = np.ones((len(rows.folds), statistic.size))
-        some = _some_rows(pilot)
+        some = _some_rows(training)
         with np.errstate(all="ignore"):
             slopes = [
                 self._slope(some, k) / self.warp.stretch(some.values)
@@ -92,34 +97,38 @@ class LangevinPair:
             means = np.mean(slopes, axis=1)
             self._lengths = np.where((means > 0).all(axis=0), means.mean(axis=0) / means, 1.0)
 
-        self._known = [self._evaluate(pilot.rows(part), k) for k, part in enumerate(rows.folds)]
-        self._known_index = [pilot.index[part] for part in rows.folds]
+        self._known = [self._evaluate(training.rows(part), k) for k, part in enumerate(rows.folds)]
+        self._known_index = [training.index[part] for part in rows.folds]
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_known": []}
 
-    def _fit_hubs(self, hubs: Hubs, pilot: Sample, rows: regression.Rows, goal: np.ndarray) -> None:
-        """Give the elements that depend on hubs alone their cleaned score, where it does better."""
-        assert pilot.score is not None
-        alone = np.isin(self._twin, hubs.places)
+    def _fit_hyper(
+        self, hyper: Hyperparameters, training: Sample, rows: regression.Rows, goal: np.ndarray
+    ) -> None:
+        """Give functions of the hyperparameters alone their cleaned score, where it does better."""
+        assert training.score is not None
+        alone = np.isin(self._twin, hyper.places)
         for part, slopes in self._differenced:
-            alone[part.columns] = slopes.within(hubs.places)
-        alone, cleaned = alone[self._own], hubs.score(pilot)
-        self._hub_fit = regression.fit(cleaned, goal * alone, rows, [hubs.places.size])
+            alone[part.columns] = slopes.within(hyper.places)
+        alone = alone[self._own]
+        cleaned = hyper.score(training)
+        self._hyper_fit = regression.fit(cleaned, goal * alone, rows, [hyper.places.size])
         losses = [
             rows.loss(
                 goal - np.concatenate([fit.predict(x[at], k) for k, at in enumerate(rows.folds)])
             )
-            for fit, x in ((self._hub_fit, cleaned), (self._fit, pilot.score))
+            for fit, x in ((self._hyper_fit, cleaned), (self._fit, training.score))
         ]
-        self._by_hubs = alone & (losses[0] < losses[1])
+        self._by_hyper = alone & (losses[0] < losses[1])
 
-    def _attach(self, part: Part, pilot: Sample) -> None:
+    def _attach(self, part: Part, training: Sample) -> None:
         """Find how to get the slopes of one array, if there is a way."""
-        assert pilot.position is not None
-        values, columns = pilot.values[:, part.columns], np.arange(part.size) + part.columns.start
+        assert training.position is not None
+        values = training.values[:, part.columns]
+        columns = np.arange(part.size) + part.columns.start
         usable = np.isfinite(values).all(axis=0) & (values != values[0]).any(axis=0)
-        inputs = np.arange(pilot.position.shape[1])
+        inputs = np.arange(training.position.shape[1])
         if self.target is not None and part.expression is not None:
             used = self.target.layout.positions(self.target.on_points(part.expression)[1])
             inputs = np.flatnonzero(np.isin(self.target.positions, used))
@@ -128,16 +137,17 @@ class LangevinPair:
         # A statistic that merely equals a coordinate at every draw may differ from it elsewhere.
         if self.target is None or part.expression in self.target.model.free_RVs:
             for warp in self._candidates(part):
-                twin = equal_twins(warp(values), pilot.position[:, inputs])
+                twin = equal_twins(warp(values), training.position[:, inputs])
                 found = (twin >= 0) & usable
                 self._twin[columns[found]] = inputs[twin[found]]
                 self.warp[columns[found]] = self._link[columns[found]] = warp[found]
             if self.target is None:
-                self._fit_twins(columns[usable & (self._twin[columns] < 0)], pilot)
+                self._fit_twins(columns[usable & (self._twin[columns] < 0)], training)
             self.followed[columns] = self._twin[columns] >= 0
         if self.target is None or part.expression is None or self.followed[columns].all():
             return
-        target, (expression, variables) = self.target, self.target.on_points(part.expression)
+        target = self.target
+        (expression, variables) = self.target.on_points(part.expression)
         key = ("continuous", expression)
         if not target.remembered(key, lambda: is_continuous(expression, target)):
             self.left_out[_JUMPY][columns] = ~self.followed[columns]
@@ -146,36 +156,42 @@ class LangevinPair:
         if slopes.passes > max(_MOST_PASSES, _MOST_DIFFERENCES / part.size):
             self.left_out[_COSTLY][columns] = ~self.followed[columns]
             return
-        self._twin[columns], self.followed[columns] = -1, usable
+        self._twin[columns] = -1
+        self.followed[columns] = usable
         self._differenced.append((part, slopes))
         if set(variables).isdisjoint(target.discrete):  # A flip could leave a warp's domain.
-            self._straighten(part, slopes, pilot)
+            self._straighten(part, slopes, training)
 
-    def _fit_twins(self, columns: np.ndarray, pilot: Sample) -> None:
+    def _fit_twins(self, columns: np.ndarray, training: Sample) -> None:
         """With no model, read the bounds of some elements from their draws."""
-        assert pilot.position is not None
+        assert training.position is not None
         if columns.size:
-            values = pilot.values[:, columns]
-            self._twin[columns], link, self._factor[columns] = fitted_twins(values, pilot.position)
+            values = training.values[:, columns]
+            self._twin[columns], link, self._factor[columns] = fitted_twins(
+                values, training.position
+            )
             # Below an upper bound the link falls, and a warp must rise.
             rising = np.isfinite(link(values)).all(axis=0)
-            self._link[columns], self.warp[columns[rising]] = link, link[rising]
+            self._link[columns] = link
+            self.warp[columns[rising]] = link[rising]
             self.left_out[_UNLINKED][columns] = self._twin[columns] < 0
 
     def _candidates(self, part: Part) -> list[Warp]:
         """Return the usual warps, and the one that a free variable's bounds suggest."""
         found = [Warp.of(kind, part.size) for kind in (LOGIT, LOG, IDENTITY)]
         if self.target is not None and part.expression in self.target.model.free_RVs:
-            model, point = self.target.model, self.target.layout.point
+            model = self.target.model
+            point = self.target.layout.point
             transform = model.rvs_to_transforms.get(part.expression)
             if transform is not None:
                 low, high = ends(part.expression, transform, prior_evaluator(model, point))
                 found.insert(0, Warp.between(low.ravel(), high.ravel()))
         return found
 
-    def _straighten(self, part: Part, own: Slopes, pilot: Sample) -> None:
+    def _straighten(self, part: Part, own: Slopes, training: Sample) -> None:
         """Choose the warp under which each element's slope varies least."""
-        some, values = _some_rows(pilot), pilot.values[:, part.columns]
+        some = _some_rows(training)
+        values = training.values[:, part.columns]
         assert some.position is not None and some.points is not None
         with np.errstate(all="ignore"):
             z = np.nan_to_num((some.values[:, part.columns] - values.mean(0)) / values.std(axis=0))
@@ -203,10 +219,11 @@ class LangevinPair:
 
     def _evaluate(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray]:
         assert sample.score is not None
-        drift, own = np.zeros(sample.values.shape), self._fit.predict(sample.score, fold)
-        if self._hubs is not None and self._by_hubs.any():
+        drift = np.zeros(sample.values.shape)
+        own = self._fit.predict(sample.score, fold)
+        if self._hyper is not None and self._by_hyper.any():
             own = np.where(
-                self._by_hubs, self._hub_fit.predict(self._hubs.score(sample), fold), own
+                self._by_hyper, self._hyper_fit.predict(self._hyper.score(sample), fold), own
             )
         drift[:, self._own] = own
         return drift * self._lengths[fold], self._slope(sample, fold) * self._lengths[fold]
@@ -216,18 +233,23 @@ class LangevinPair:
     ) -> np.ndarray:
         """Return some elements' directions along some coordinates. They count from ``first``."""
         coordinate, element = np.broadcast_arrays(coordinate, element + first)
-        result, known = np.zeros(element.shape), self.followed[element]
-        coordinate, place = coordinate[known], np.searchsorted(self._own, element[known])
+        result = np.zeros(element.shape)
+        known = self.followed[element]
+        coordinate = coordinate[known]
+        place = np.searchsorted(self._own, element[known])
         found = self._fit.coefficients(fold, coordinate, place)
-        if self._hubs is not None and (hub := self._by_hubs[place]).any():
-            rank = np.full(self._spread.size, self._hubs.places.size)
-            rank[self._hubs.places] = np.arange(self._hubs.places.size)
-            found[hub] = self._hub_fit.coefficients(fold, rank[coordinate[hub]], place[hub])
+        if self._hyper is not None and (is_hyper := self._by_hyper[place]).any():
+            rank = np.full(self._spread.size, self._hyper.places.size)
+            rank[self._hyper.places] = np.arange(self._hyper.places.size)
+            found[is_hyper] = self._hyper_fit.coefficients(
+                fold, rank[coordinate[is_hyper]], place[is_hyper]
+            )
         result[known] = found
         return result
 
     def _slope(self, sample: Sample, fold: int) -> np.ndarray:
-        slope, twinned = np.zeros(sample.values.shape), np.flatnonzero(self._twin >= 0)
+        slope = np.zeros(sample.values.shape)
+        twinned = np.flatnonzero(self._twin >= 0)
         slope[:, twinned] = self._direction(fold, 0, self._twin[twinned], twinned)
         slope *= self._factor * self._link.stretch(sample.values)
         for part, slopes in self._differenced:
@@ -240,7 +262,8 @@ class LangevinPair:
     def axes(self, sample: Sample) -> list[tuple[np.ndarray, np.ndarray]]:
         """In a small model, return the drift and the warped slope along each coordinate too."""
         assert sample.score is not None
-        size, count = self._spread.size, self.followed.size
+        size = self._spread.size
+        count = self.followed.size
         if not 1 < size <= _MOST_AXES:
             return []
         slopes = np.zeros((size, len(sample), count))
@@ -275,5 +298,5 @@ def _covariances(
     return np.einsum("n...,n...->...", position[:, coordinate], values[:, element]) / len(values)
 
 
-def _some_rows(pilot: Sample) -> Sample:
-    return pilot.rows(slice(0, len(pilot), max(len(pilot) // 200, 1)))
+def _some_rows(training: Sample) -> Sample:
+    return training.rows(slice(0, len(training), max(len(training) // 200, 1)))

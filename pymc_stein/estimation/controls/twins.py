@@ -15,7 +15,8 @@ def equal_twins(values: np.ndarray, position: np.ndarray) -> np.ndarray:
     """Return, for each column of values, the coordinate that equals it at every draw, or -1."""
     weights = np.linspace(1.0, 2.0, min(len(values), 16))
     with np.errstate(invalid="ignore"):
-        ours, theirs = weights @ values[: weights.size], weights @ position[: weights.size]
+        ours = weights @ values[: weights.size]
+        theirs = weights @ position[: weights.size]
         order = np.argsort(theirs)
         between = (theirs[order][1:] + theirs[order][:-1]) / 2
         twin = order[np.searchsorted(between, ours)]
@@ -39,8 +40,11 @@ def fitted_twins(values: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, 
             for k in range(0, ours.shape[1], 1000)
         ]
     )
-    u, size = np.take(position, twin, axis=1), values.shape[1]
-    found, link, factor = np.zeros(size, dtype=bool), Warp.of(IDENTITY, size), np.ones(size)
+    u = np.take(position, twin, axis=1)
+    size = values.shape[1]
+    found = np.zeros(size, dtype=bool)
+    link = Warp.of(IDENTITY, size)
+    factor = np.ones(size)
     for kind, function in _LINKS.items():
         with np.errstate(all="ignore"):
             x = function(u)

@@ -15,7 +15,8 @@ from pymc_stein.numerics.diagnostics import RARE
 
 _MOST_JOINT = 300
 """Joint states are looked at if the sites have no more values than this in all."""
-_MOST_DRAWS, _PROBED = 4000, 3
+_MOST_DRAWS = 4000
+_PROBED = 3
 _UNSHOWN = 0.3
 """In draws: the mass allowed for a setting of three or more coupled sites that no draw shows."""
 _OF_A_CELL = 8.0
@@ -37,11 +38,16 @@ class Unseen:
         For each of those, the share of the draws in which its site has its commonest value.
     """
 
-    def __init__(self, flip: FlipPair, pilot: Sample) -> None:
-        assert pilot.points is not None and pilot.drifts is not None
-        self._flip, self._pilot, self._drifts, sites = flip, pilot, pilot.drifts, flip.sites
-        self._weights = pilot.control_weights / pilot.control_weights.sum() / flip.share.max()
-        values = np.take(pilot.points, flip.target.layout.positions(flip.target.discrete), axis=1)
+    def __init__(self, flip: FlipPair, training: Sample) -> None:
+        assert training.points is not None and training.drifts is not None
+        self._flip = flip
+        self._pilot = training
+        self._drifts = training.drifts
+        sites = flip.sites
+        self._weights = training.control_weights / training.control_weights.sum() / flip.share.max()
+        values = np.take(
+            training.points, flip.target.layout.positions(flip.target.discrete), axis=1
+        )
         # Each site has one slot for each of its values, and a count has three that stay unused.
         self._first = flip.columns[:-1] + np.arange(sites.count)
         self._owner = np.repeat(np.arange(sites.count), sites.size)
@@ -52,7 +58,7 @@ class Unseen:
         self._seen |= sites.windowed[self._owner]
         slot = np.flatnonzero(~self._seen)
         site = self._owner[slot]
-        chance = self._arrivals((self._weights @ pilot.drifts)[None])[0, slot]
+        chance = self._arrivals((self._weights @ training.drifts)[None])[0, slot]
         tabulated = (site, sites.origin[site] + slot - self._first[site], chance)
         beyond = self._beyond_counts(values)
         self.site, self.value, self.chance = map(np.concatenate, zip(tabulated, beyond))
@@ -74,13 +80,16 @@ class Unseen:
         """Return the steps out of the range of each count that takes only a few values."""
         sites = self._flip.sites
         site = np.flatnonzero(sites.windowed & (np.ptp(values, axis=0) < _FEW_VALUES))
-        values, columns = values[:, site], self._flip.columns[site]
+        values = values[:, site]
+        columns = self._flip.columns[site]
         net = self._drifts[:, columns]
         both = self._drifts[:, columns + 1] - 2 * values * net  # Up plus down, from the square's.
-        low, high = values.min(axis=0), values.max(axis=0)
+        low = values.min(axis=0)
+        high = values.max(axis=0)
         down = self._weights @ ((both - net) * (values == low)) / 2
         up = self._weights @ ((both + net) * (values == high)) / 2
-        site, value = np.tile(site, 2), np.append(low - 1, high + 1)
+        site = np.tile(site, 2)
+        value = np.append(low - 1, high + 1)
         inside = (value >= sites.lower[site]) & ~(value - sites.lower[site] > sites.span[site])
         return site[inside], value[inside], np.maximum(np.append(down, up), 0.0)[inside]
 
@@ -107,10 +116,8 @@ class Unseen:
         Where it does not, what was fitted at the seen pairs of values holds at the others too.
         """
         assert self._pilot.points is not None
-        flip, slots = (
-            self._flip,
-            np.flatnonzero(~(self._flip.sites.windowed | self._flip.sites.tied)[self._owner]),
-        )
+        flip = self._flip
+        slots = np.flatnonzero(~(self._flip.sites.windowed | self._flip.sites.tied)[self._owner])
         site = self._owner[slots]
         places = flip.target.layout.positions(flip.target.discrete)[site]
         linked = np.zeros((self._first.size,) * 2, dtype=bool)

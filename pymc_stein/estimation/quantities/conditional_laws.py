@@ -8,7 +8,7 @@ import numpy as np
 from pymc_stein.estimation.context import Problem
 from pymc_stein.estimation.estimates import Candidate, Estimates
 from pymc_stein.estimation.findings import Finding
-from pymc_stein.estimation.quantities.conditional_means import at_pilot, corrected_series
+from pymc_stein.estimation.quantities.conditional_means import at_training, corrected_series
 from pymc_stein.estimation.quantities.normal_laws import is_collapsed, normal_probabilities
 from pymc_stein.estimation.quantities.quantiles import quantiles
 from pymc_stein.estimation.sample import Sample, snap
@@ -69,9 +69,11 @@ class _Functions:
 def _means(problem: Problem, part: int, element: np.ndarray, function: Callable) -> Candidate:
     """Return the mean of each function. ``element`` counts within one array of the statistic."""
     column = problem.statistic.parts[part].columns.start + element
-    some = np.sort(function(problem.pilot.values[:: -(-len(problem.pilot) // 200), column]), axis=0)
+    some = np.sort(
+        function(problem.training.values[:: -(-len(problem.training) // 200), column]), axis=0
+    )
     own = _Functions(problem.conditionals[part], column, element, function, some[len(some) // 2])
-    targets = at_pilot(problem, own.expected) if problem.usable().any() else None
+    targets = at_training(problem, own.expected) if problem.usable().any() else None
     found = own.corrected(problem, targets)
     if targets is not None and np.ptp(element) == 0:  # One law, which mostly moves with its mean.
         found = _with_bumps(problem, own, targets, found)
@@ -97,7 +99,7 @@ def _with_bumps(
     first = found.estimates
     if not (first.mcse > _FAR_BETTER * unseen)[unseen > 0].any():
         return found
-    finer = own.corrected(problem, targets, at_pilot(problem, own.centre)).estimates
+    finer = own.corrected(problem, targets, at_training(problem, own.centre)).estimates
     mcse = np.hypot(finer.mcse, unseen)
     better = _FAR_BETTER * mcse < first.mcse
     estimate = np.where(better, finer.estimate, first.estimate)
@@ -152,7 +154,9 @@ def likely_levels(problem: Problem, key_of: Callable[[np.ndarray], np.ndarray]) 
     [conditional] = problem.conditionals
     if not problem.usable().all() or conditional.levels is None:
         return np.zeros(0)
-    chance = conditional.law(problem.pilot.rows(slice(0, None, -(-len(problem.pilot) // 200))))
+    chance = conditional.law(
+        problem.training.rows(slice(0, None, -(-len(problem.training) // 200)))
+    )
     return np.unique(key_of(conditional.levels[0, chance[:, 0].mean(axis=0) > _RAREST, None]))
 
 
@@ -196,13 +200,14 @@ def conditional_quantiles(problem: Problem, chances: np.ndarray) -> dict[str, Ca
 
 def _inverted(problem: Problem, part: int, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Invert one array's distribution functions, corrected where they come close to a chance."""
-    conditional, p = problem.conditionals[part], chances[:, None, None]
+    conditional = problem.conditionals[part]
+    p = chances[:, None, None]
     assert conditional.levels is not None
     order = np.argsort(conditional.levels, axis=1)
     levels = np.take_along_axis(conditional.levels, order, axis=1)
     sums = np.zeros((2, *levels.shape))
-    stride = -(-len(problem.pilot) // 500)  # A rough look, to find what is worth a close one.
-    for _, sample in problem.pilot_pieces(conditional.width // stride + 1):
+    stride = -(-len(problem.training) // 500)  # A rough look, to find what is worth a close one.
+    for _, sample in problem.training_pieces(conditional.width // stride + 1):
         law = conditional.law(sample.rows(slice(0, None, stride)))
         below = np.cumsum(np.take_along_axis(law, order[None], axis=2), axis=2)
         sums += [below.sum(axis=0), (below**2).sum(axis=0)]
@@ -213,7 +218,8 @@ def _inverted(problem: Problem, part: int, chances: np.ndarray) -> tuple[np.ndar
     element, level = np.nonzero((np.abs(cdf - p) < _CLOSE * error).any(axis=0))
     if element.size:
         close = _means(problem, part, element, _Below(levels[element, level])).estimates
-        cdf[element, level], error[element, level] = close.estimate, close.mcse + 1e-9
+        cdf[element, level] = close.estimate
+        error[element, level] = close.mcse + 1e-9
 
     def first_above(shift: float) -> np.ndarray:
         reached = cdf + shift * error >= p - 1e-12

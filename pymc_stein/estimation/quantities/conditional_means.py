@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_stein.estimation.accumulation import tally, widen_rare
+from pymc_stein.estimation.accumulation import accumulate, widen_rare
 from pymc_stein.estimation.context import Problem
 from pymc_stein.estimation.controls.design import Design
 from pymc_stein.estimation.estimates import Candidate, Estimates
@@ -21,10 +21,10 @@ _ROUNDING = 1e-7
 """PyTensor keeps some of a model's constants as float32, which limits even an exact sum."""
 
 
-def at_pilot(problem: Problem, expected: Series) -> np.ndarray:
-    """Return a conditional series at all of the pilot's draws."""
+def at_training(problem: Problem, expected: Series) -> np.ndarray:
+    """Return a conditional series at all of the training draws."""
     width = sum(conditional.width for conditional in problem.conditionals)
-    return np.concatenate([expected(sample) for _, sample in problem.pilot_pieces(width)])
+    return np.concatenate([expected(sample) for _, sample in problem.training_pieces(width)])
 
 
 @dataclass
@@ -36,7 +36,7 @@ class _Corrected:
     design: Design
     fit: regression.LinearFit
     known: np.ndarray | None
-    """The conditional series at every draw, if the pilot holds them all."""
+    """The conditional series at every draw, if the training set holds them all."""
 
     def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray]:
         drawn = self.drawn(sample)
@@ -55,23 +55,25 @@ def corrected_series(
 ) -> Candidate:
     """Average some series of the sites: plainly, and by their corrected conditional means.
 
-    ``targets`` is ``expected`` at the pilot, or None if no pair may be used. ``span`` is how far
-    each series can move. A series should be exactly zero at its usual value, so that the chance
+    ``targets`` is ``expected`` at the training set, or None if no pair may be used. ``span`` is how
+    far each series can move. A series should be exactly zero at its usual value, so that the chance
     of a rare one is not lost to rounding. ``guide`` is as in :class:`Design`.
     """
-    shape, counts = span.shape, np.count_nonzero(np.diff(drawn(problem.pilot), axis=0), axis=0)
+    shape = span.shape
+    counts = np.count_nonzero(np.diff(drawn(problem.training), axis=0), axis=0)
     step = np.where(np.isfinite(span), span, 0.0)
     if targets is None:
-        plain = tally(problem, lambda sample, _: (drawn(sample), None), shape)
+        plain = accumulate(problem, lambda sample, _: (drawn(sample), None), shape)
         return Candidate(_widened(problem, plain, counts, step), step)
     # With no continuous variable left, and no flipped one, the series are constants.
     constant = bool((targets == targets[0]).all())
     design = Design(problem, 0 if constant else order, span.size, guide)
-    fit = design.fit(problem, targets, design.screened(problem.pilot, targets))
+    fit = design.fit(problem, targets, design.screened(problem.training, targets))
     known = targets if problem.stride == 1 else None
-    found = tally(problem, _Corrected(drawn, expected, design, fit, known), shape)
+    found = accumulate(problem, _Corrected(drawn, expected, design, fit, known), shape)
     plain = _widened(problem, found, counts, step)
-    mean, spread = targets.mean(axis=0), targets.std(axis=0)
+    mean = targets.mean(axis=0)
+    spread = targets.std(axis=0)
     tail = unreached(targets, problem.effective_size, _reach(problem, targets, span))
     floor = (
         tail

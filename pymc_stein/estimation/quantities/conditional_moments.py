@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_stein.estimation.context import Problem
 from pymc_stein.estimation.estimates import Candidate, Estimates
-from pymc_stein.estimation.quantities.conditional_means import at_pilot, corrected_series
+from pymc_stein.estimation.quantities.conditional_means import at_training, corrected_series
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.marginal.discrete.conditional import Conditional
 from pymc_stein.numerics.diagnostics import RARE
@@ -47,7 +47,7 @@ def _missed_by_draws(problem: Problem) -> np.ndarray:
     if not all(isinstance(own, Conditional) for own in problem.conditionals):
         return np.zeros(2 * problem.statistic.size)
     count = problem.effective_size
-    some = problem.pilot.rows(slice(0, None, len(problem.pilot) // _FEW_DRAWS + 1))
+    some = problem.training.rows(slice(0, None, len(problem.training) // _FEW_DRAWS + 1))
     parts = [own.rare_moments(some, RARE / count).mean(axis=0) for own in problem.conditionals]
     first, second, _, fourth = np.hstack(parts)
     # Their standard error, or if that is less, all that is lost when none is drawn.
@@ -57,11 +57,13 @@ def _missed_by_draws(problem: Problem) -> np.ndarray:
 
 def conditional_moments(problem: Problem, order: int | str = "auto") -> dict[str, Candidate]:
     """Return the ``mean`` and the ``variance`` of each element."""
-    values, size, targets = problem.pilot.values, problem.statistic.size, None
+    values = problem.training.values
+    size = problem.statistic.size
+    targets = None
     some = np.sort(values[:: max(len(values) // 200, 1)], axis=0)
     powers = _Powers(problem.conditionals, some[len(some) // 2], np.zeros(size))
     if problem.usable().any():
-        targets = at_pilot(problem, powers.expected)
+        targets = at_training(problem, powers.expected)
         powers.shift = np.nan_to_num(targets[:, :size].mean(axis=0))
         targets = np.nan_to_num(powers.shifted(targets), copy=False)
     else:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
-from pymc_stein.estimation.accumulation import tally
+from pymc_stein.estimation.accumulation import accumulate
 from pymc_stein.estimation.context import Problem
 from pymc_stein.estimation.estimates import Candidate, Estimates
 from pymc_stein.estimation.findings import Finding
@@ -17,7 +17,7 @@ _POINTS = 256
 
 def densities(problem: Problem, grid: np.ndarray) -> dict[str, Candidate]:
     """Return the ``density`` as (point, element)."""
-    values = problem.pilot.values
+    values = problem.training.values
     frame = Frame(problem, langevin_pair(problem), warped=True)
     points = np.repeat(grid[:, None], values.shape[1], axis=1)
     with np.errstate(all="ignore"):
@@ -27,7 +27,9 @@ def densities(problem: Problem, grid: np.ndarray) -> dict[str, Candidate]:
     found = _kernel_estimate(problem, frame, warped)
     # The regressions need the draws' law to be the model's.
     usable = problem.usable() | problem.exact
-    usable &= frame.paired & np.array_equal(problem.pilot.weights, problem.pilot.control_weights)
+    usable &= frame.paired & np.array_equal(
+        problem.training.weights, problem.training.control_weights
+    )
     problem.note([Finding("no pair moves it", rows=~frame.paired, refuses=False)])
     if usable.any():
         estimate, mcse = _spline_estimate(problem, frame, warped, np.flatnonzero(usable))
@@ -41,7 +43,8 @@ def densities(problem: Problem, grid: np.ndarray) -> dict[str, Candidate]:
 
 def _kernel_estimate(problem: Problem, frame: Frame, grid: np.ndarray) -> Estimates:
     """Smooth less than Silverman's rule, so that the bias is small beside the error bar."""
-    w, size = frame.warp(problem.pilot.values), problem.effective_size
+    w = frame.warp(problem.training.values)
+    size = problem.effective_size
     quartiles = np.subtract(*np.quantile(w, [0.75, 0.25], axis=0)) / 1.34
     width = (
         0.55 * np.where(quartiles > 0, np.minimum(frame.scale, quartiles), frame.scale) * size**-0.2
@@ -54,7 +57,7 @@ def _kernel_estimate(problem: Problem, frame: Frame, grid: np.ndarray) -> Estima
         wide = np.exp(-0.125 * distance**2)
         return np.stack([wide**4, wide / 2], axis=1) / (width * np.sqrt(2 * np.pi)), None
 
-    both = tally(problem, kernels, (2, *grid.shape))
+    both = accumulate(problem, kernels, (2, *grid.shape))
     found = both[0]
     # Doubling the width shows the bias, which is large at a bound.
     found.naive_mcse = np.hypot(found.naive_mcse, 0.6 * (found.naive - both.naive[1]))
@@ -66,10 +69,12 @@ def _kernel_estimate(problem: Problem, frame: Frame, grid: np.ndarray) -> Estima
 def _spline_estimate(
     problem: Problem, frame: Frame, grid: np.ndarray, elements: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    w = frame.warp(problem.pilot.values)
-    density, bias, laws = np.zeros(grid.shape), np.zeros(grid.shape), {}
+    w = frame.warp(problem.training.values)
+    density = np.zeros(grid.shape)
+    bias = np.zeros(grid.shape)
+    laws = {}
     for k in elements:
-        pair = (w[:, k], frame.d1[:, k], frame.half_d2[:, k], problem.pilot.weights)
+        pair = (w[:, k], frame.d1[:, k], frame.half_d2[:, k], problem.training.weights)
         law, coarse = (PearsonLaw(*pair, knots_for(w[:, k], n)) for n in (KNOTS, 2 * KNOTS // 3))
         density[:, k] = np.exp(law.logpdf(grid[:, k]))
         nodes = np.linspace(law.low, law.high, _POINTS)
@@ -81,13 +86,15 @@ def _spline_estimate(
         laws[k] = (law, law.sensitivity(grid[:, k]))
 
     def influence(sample: Sample, fold: int) -> tuple[np.ndarray, None]:
-        view, result = frame.view(sample, fold), np.zeros((len(sample), *grid.shape))
+        view = frame.view(sample, fold)
+        result = np.zeros((len(sample), *grid.shape))
         first, second = frame.mixture(view)
         for k, (law, sensitivity) in laws.items():
             result[:, :, k] = law.residuals(view.w[:, k], first[:, k], second[:, k]) @ sensitivity
         return result, None
 
-    # The mean influence is zero on the pilot, and brings in the draws that the pilot left out.
-    change = tally(problem, influence, grid.shape)
+    # The mean influence is zero on the training set, and brings in the draws that the training set
+    # left out.
+    change = accumulate(problem, influence, grid.shape)
     density *= np.exp(np.clip(change.naive, -1.0, 1.0))
     return density, density * np.hypot(np.hypot(change.naive_mcse, bias), 1e-6)

@@ -50,9 +50,13 @@ class Theorem:
         at: np.ndarray | None,
         h: Callable | None,
     ) -> None:
-        self.frame, self._at, self._h, self._counts = frame, at, h, reference == "poisson"
+        self.frame = frame
+        self._at = at
+        self._h = h
+        self._counts = reference == "poisson"
         self.names = ["up", "down"] if self._counts else ["drift", "spread", "remainder"]
-        values, name = problem.pilot.values, problem.statistic.parts[0].name
+        values = problem.training.values
+        name = problem.statistic.parts[0].name
         if reference in ("poisson", "exponential") and (values < 0).any():
             raise ValueError(f"The {reference} reference needs {name} never to be negative.")
         if self._counts and (values != np.rint(values)).any():
@@ -62,8 +66,9 @@ class Theorem:
         self.mean = np.column_stack(
             [np.full(count, np.nan) if item is None else item.mean for item in self._solutions]
         )
-        self._uses_phi, self._norm = np.zeros(values.shape[1], dtype=bool), np.ones(values.shape[1])
-        if problem.pilot.moves is not None and reference not in ("normal", "pearson"):
+        self._uses_phi = np.zeros(values.shape[1], dtype=bool)
+        self._norm = np.ones(values.shape[1])
+        if problem.training.moves is not None and reference not in ("normal", "pearson"):
             self._normalise(problem)
 
     def h(self, values: np.ndarray) -> np.ndarray:
@@ -82,8 +87,12 @@ class Theorem:
         )
 
     def _solve(self, problem: Problem, reference: str | ScipyLaw, k: int) -> Any:
-        frame, pilot, warp = self.frame, problem.pilot, self.frame.warp[k : k + 1]
-        centre, scale, w = frame.centre[k], frame.scale[k], warp(pilot.values[:, k : k + 1])[:, 0]
+        frame = self.frame
+        training = problem.training
+        warp = self.frame.warp[k : k + 1]
+        centre = frame.centre[k]
+        scale = frame.scale[k]
+        w = warp(training.values[:, k : k + 1])[:, 0]
         functions = partial(self._functions, warp)
         if not np.isfinite(w).all() or (isinstance(reference, str) and np.ptp(w) == 0):
             return None
@@ -92,7 +101,7 @@ class Theorem:
         if reference == "pearson":
             if not frame.paired[k]:
                 return None
-            pair = (frame.d1[:, k], frame.half_d2[:, k], pilot.control_weights)
+            pair = (frame.d1[:, k], frame.half_d2[:, k], training.control_weights)
             breaks = None if self._at is None else warp(self._at[:, None])[:, 0]
             return Quadrature(PearsonLaw(w, *pair, knots_for(w)), functions, breaks)
         if isinstance(reference, str):
@@ -130,7 +139,7 @@ class Theorem:
     def _normalise(self, problem: Problem) -> None:
         """Find the theorem's constant: ``E[Δphi ΔW] / 2``, or for counts the rate of a step up."""
         total = np.zeros(len(self._solutions))
-        for fold, sample in problem.pilot_pieces(8 * self.mean.size):
+        for fold, sample in problem.training_pieces(8 * self.mean.size):
             view = self.frame.view(sample, fold)
             assert view.moves is not None and view.ends is not None
             moves = view.moves
@@ -143,7 +152,7 @@ class Theorem:
                 )
                 terms = rise[:, :1] * moves.change[:, None] / 2
             total += sample.control_weights @ moves.expect(terms)[:, 0]
-        total /= problem.pilot.control_weights.sum()
+        total /= problem.training.control_weights.sum()
         # Where phi is flat, as for a uniform or an exponential law, W' - W serves in its place.
         self._uses_phi = total > (0.0 if self._counts else 1e-3 / self.frame.scale**2)
         self._norm = np.where(self._uses_phi, total, 1.0)
@@ -151,8 +160,10 @@ class Theorem:
     def _flip_parts(self, view: View, here: np.ndarray) -> list[np.ndarray]:
         """Return the flip pair's control in parts, in the order of ``names``."""
         assert view.moves is not None and view.ends is not None
-        moves, (_, f, slope, alpha1, _) = view.moves, here
-        norm, change = self._norm[moves.element, None], moves.change[:, None]
+        moves = view.moves
+        (_, f, slope, alpha1, _) = here
+        norm = self._norm[moves.element, None]
+        change = moves.change[:, None]
         if self._counts:
             return [
                 moves.expect((change == 1) / norm) * slope,
@@ -167,7 +178,8 @@ class Theorem:
 
     def terms(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the reference's side of each term, and the pair's side to subtract from it."""
-        view, shares = self.frame.view(sample, fold), self.frame.shares
+        view = self.frame.view(sample, fold)
+        shares = self.frame.shares
         h, f, slope, alpha1, alpha2 = here = self._at_draws(view)
         if self._counts:
             sides = [h - self.mean + view.w[:, None] * f, -view.w[:, None] * f]
@@ -182,9 +194,11 @@ class Theorem:
 
     def controls(self, sample: Sample, fold: int) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return ``h(W)``, each pair's whole correction, and further controls."""
-        view, target = self.frame.view(sample, fold), self.h(sample.values)[:, None]
+        view = self.frame.view(sample, fold)
+        target = self.h(sample.values)[:, None]
         here = np.nan_to_num(self._at_draws(view))
-        whole, extra = [], [np.zeros_like(target)]
+        whole = []
+        extra = [np.zeros_like(target)]
         if view.drift is not None and view.slope is not None:
             smooth = view.drift[:, None] * here[1] + view.slope[:, None] * here[2]
             whole.append(smooth * (not self._counts))

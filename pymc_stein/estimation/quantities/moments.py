@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.estimation.accumulation import tally, widen_rare
+from pymc_stein.estimation.accumulation import accumulate, widen_rare
 from pymc_stein.estimation.checks.controls import some
 from pymc_stein.estimation.checks.tails import check_tails
 from pymc_stein.estimation.context import Problem
@@ -26,9 +26,11 @@ _THROUGH_OTHERS = 0.25
 def langevin_pair(problem: Problem) -> LangevinPair | None:
     """Fit the Langevin pair's directions, if the score can be used."""
     source = problem.reader.source
-    if problem.pilot.score is None or source is None:
+    if problem.training.score is None or source is None:
         return None
-    pair = LangevinPair(problem.pilot, problem.rows, problem.statistic, source.target, problem.hubs)
+    pair = LangevinPair(
+        problem.training, problem.rows, problem.statistic, source.target, problem.hyper
+    )
     problem.note(Finding(why, rows=rows, refuses=False) for why, rows in pair.left_out.items())
     return pair
 
@@ -53,27 +55,31 @@ class _Moments:
     """The series ``z`` and ``z²`` of the standardised elements, and their fitted controls."""
 
     def __init__(self, problem: Problem, langevin: LangevinPair | None, order: int | str) -> None:
-        pilot = problem.pilot
-        self.departures = departures(pilot.values)
-        self.centre, self.scale = location_and_scale(pilot.values, pilot.weights)
-        self.langevin, self.coefficients = langevin, None
+        training = problem.training
+        self.departures = departures(training.values)
+        self.centre, self.scale = location_and_scale(training.values, training.weights)
+        self.langevin = langevin
+        self.coefficients = None
         if not problem.usable().any():
             return
         rare = self.departures < RARE
-        free, size = problem.usable() & ~rare, problem.statistic.size
+        free = problem.usable() & ~rare
+        size = problem.statistic.size
         self.design = Design(problem, order, 2 * size)
         self.shared = self._fit_shared(problem, free)
         stack = Stack(len(problem.rows.folds), problem.rows.window, _jumpy(problem, langevin))
-        for fold, sample in problem.pilot_pieces(2 * _COST * size + self.design.size):
+        for fold, sample in problem.training_pieces(2 * _COST * size + self.design.size):
             powers, controls = self._terms(sample, fold)
             weighted = [control * sample.control_weights[:, None, None] for control in controls]
             stack.add(fold, powers * sample.weights[:, None, None], weighted, sample.weights)
         shared = np.zeros((len(controls), 2, size))
         shared[0] = 1.0
-        fixed, plain = [(shared, free)], np.ones(size, dtype=bool)
-        if pilot.moves is not None and problem.reader.flip is not None:
+        fixed = [(shared, free)]
+        plain = np.ones(size, dtype=bool)
+        if training.moves is not None and problem.reader.flip is not None:
             # A site's conditional mean needs no fit, so it serves a site that has hardly moved.
-            share, conditional = problem.reader.flip.own_share, np.zeros_like(shared)
+            share = problem.reader.flip.own_share
+            conditional = np.zeros_like(shared)
             conditional[-2, 0] = conditional[-1, 1] = -1 / np.where(share > 0, share, np.inf)
             fixed.append((conditional, share > 0))
             plain = ~(rare & (share > 0))
@@ -84,20 +90,18 @@ class _Moments:
         return np.stack([z, z * z], axis=1)
 
     def _fit_shared(self, problem: Problem, free: np.ndarray) -> regression.LinearFit:
-        pilot = problem.pilot
-        powers = self._powers(pilot)
+        training = problem.training
+        powers = self._powers(training)
         powers[:, :, ~free] = 0.0
-        screened = self.design.screened(pilot, powers[:, 0])
-        powers *= pilot.weights[:, None, None]
+        screened = self.design.screened(training, powers[:, 0])
+        powers *= training.weights[:, None, None]
         both = None if screened is None else np.concatenate([screened, screened])
-        return self.design.fit(problem, powers.reshape(len(pilot), -1), both)
+        return self.design.fit(problem, powers.reshape(len(training), -1), both)
 
     def _terms(self, sample: Sample, fold: int) -> tuple[np.ndarray, list[np.ndarray]]:
         powers = self._powers(sample)
-        z, shared = (
-            powers[:, :1],
-            self.shared.predict(self.design(sample), fold).reshape(powers.shape),
-        )
+        z = powers[:, :1]
+        shared = self.shared.predict(self.design(sample), fold).reshape(powers.shape)
         controls = [shared, shared[:, ::-1]]
         if self.langevin is not None:
             drift, slope = (part[:, None] for part in self.langevin(sample, fold))
@@ -113,7 +117,8 @@ class _Moments:
 
         A series' own D1 carries their effect, in so far as it is taken as a conditional mean.
         """
-        unseen, flip = problem.unseen, problem.reader.flip
+        unseen = problem.unseen
+        flip = problem.reader.flip
         if unseen is None or flip is None or self.coefficients is None:
             return 0.0, 0.0
 
@@ -121,8 +126,9 @@ class _Moments:
             z = (values - self.centre[element]) / self.scale[element]
             return np.stack([z, z * z])
 
-        effect, left = unseen.effect(powers), np.ones(steps.shape)
-        if problem.pilot.moves is not None:
+        effect = unseen.effect(powers)
+        left = np.ones(steps.shape)
+        if problem.training.moves is not None:
             own = self.coefficients[:, -2:].mean(axis=0) * flip.share.max()
             crossed = np.stack([own[1, 0] * steps[0], own[0, 1] / np.maximum(steps[0], 1.0)])
             left = np.minimum(np.abs(1 + np.stack([own[0, 0], own[1, 1]])) + np.abs(crossed), 1.0)
@@ -140,18 +146,19 @@ class _Moments:
 def steps_of(problem: Problem) -> np.ndarray:
     """Return how far each element could move, were it to: one for a whole number."""
     steps = problem.steps.copy()
-    if (moves := problem.pilot.moves) is not None and moves.change.ndim == 1:
+    if (moves := problem.training.moves) is not None and moves.change.ndim == 1:
         np.fmax.at(steps, moves.element, np.abs(moves.change) * (moves.rate > 1e-12))
     return steps
 
 
 def _range_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends of the values at the draws and at their neighbours."""
-    values = problem.pilot.values
-    if problem.stride > 1:  # The pilot may miss the few draws that are elsewhere.
+    values = problem.training.values
+    if problem.stride > 1:  # The training set may miss the few draws that are elsewhere.
         return problem.extent.low, problem.extent.high
-    low, high = values.min(axis=0), values.max(axis=0)
-    if (moves := problem.pilot.moves) is not None:
+    low = values.min(axis=0)
+    high = values.max(axis=0)
+    if (moves := problem.training.moves) is not None:
         ends = moves.start(values) + moves.change
         np.fmin.at(low, moves.element, ends)
         np.fmax.at(high, moves.element, ends)
@@ -162,20 +169,23 @@ def _range_of(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 def _tail_powers(problem: Problem, langevin: LangevinPair | None) -> np.ndarray:
     """Return the power at which each element's density falls, or inf if none is seen."""
-    pilot = problem.pilot
+    training = problem.training
     if langevin is None or problem.overlap is not None:
         return np.full(problem.statistic.size, np.inf)
-    runs = [langevin(pilot.rows(part), k) for k, part in enumerate(problem.rows.folds)]
-    return tail_power(pilot.values, *(np.concatenate(part) for part in zip(*runs)))
+    runs = [langevin(training.rows(part), k) for k, part in enumerate(problem.rows.folds)]
+    return tail_power(training.values, *(np.concatenate(part) for part in zip(*runs)))
 
 
 def _conditional_means(problem: Problem, step: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Return some sites' mean conditional expectations, and their errors. The rest are NaN."""
-    pilot, flip = problem.pilot, problem.reader.flip
-    if flip is None or pilot.moves is None or problem.overlap is not None:
+    training = problem.training
+    flip = problem.reader.flip
+    if flip is None or training.moves is None or problem.overlap is not None:
         return None
     sites = some(np.flatnonzero(flip.own_share))
-    series = pilot.values[:, sites] + pilot.moves.moments()[0][:, sites] / flip.own_share[sites]
+    series = (
+        training.values[:, sites] + training.moves.moments()[0][:, sites] / flip.own_share[sites]
+    )
     mean, error = np.full((2, problem.statistic.size), np.nan)
     mean[sites] = series.mean(axis=0)
     error[sites] = standard_error(problem.by_chain(series), cautious=True)
@@ -189,9 +199,10 @@ def moments(
     size = problem.statistic.size
     series = _Moments(problem, langevin, order)
     centre, scale = series.centre, series.scale
-    step, counts = steps_of(problem), series.departures
+    step = steps_of(problem)
+    counts = series.departures
     steps = np.stack([step / scale, (step / scale) ** 2])
-    found = tally(problem, series, (2, size), _COST, cautious=np.array([[False], [True]]))
+    found = accumulate(problem, series, (2, size), _COST, cautious=np.array([[False], [True]]))
     if series.coefficients is not None:
         found.mcse = found.mcse * np.sqrt(series.shared.inflation.reshape(2, size))
         # What moves a mean by one step moves a square by the square of that step.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_stein.estimation.context import Problem
 from pymc_stein.estimation.estimates import Candidate, Estimates
-from pymc_stein.estimation.quantities.conditional_means import at_pilot, corrected_series
+from pymc_stein.estimation.quantities.conditional_means import at_training, corrected_series
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.marginal.gaussian.conditional import TwoNormals
 
@@ -37,9 +37,9 @@ def is_collapsed(problem: Problem) -> bool:
 
 def normal_probabilities(problem: Problem, at: np.ndarray) -> Candidate:
     """Return ``P(W <= at)``, with both as (threshold, element)."""
-    upper = 1.0 * (at >= np.median(problem.pilot.values, axis=0))
+    upper = 1.0 * (at >= np.median(problem.training.values, axis=0))
     series = _RarerSide([c for c in problem.conditionals if isinstance(c, TwoNormals)], at, upper)
-    targets = at_pilot(problem, series.expected) if problem.usable().any() else None
+    targets = at_training(problem, series.expected) if problem.usable().any() else None
     found = corrected_series(problem, series.drawn, series.expected, targets, np.ones(at.size))
     estimate, mcse, naive, error = (v.reshape(at.shape) for v in vars(found.estimates).values())
     # Beside one, a double cannot hold a chance of 1e-20.

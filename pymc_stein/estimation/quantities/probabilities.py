@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.estimation.accumulation import tally, widen_rare
+from pymc_stein.estimation.accumulation import accumulate, widen_rare
 from pymc_stein.estimation.context import Problem
 from pymc_stein.estimation.estimates import Estimates
 from pymc_stein.estimation.quantities.standardised import Frame
@@ -15,7 +15,9 @@ from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.stacking import Stack, combine
 from pymc_stein.numerics.stein_solutions import FARTHEST, normal_solution
 
-_COST, _TAIL_PRIOR, _MOST_TURNED = 10, 0.5, 400
+_COST = 10
+_TAIL_PRIOR = 0.5
+_MOST_TURNED = 400
 _OPTIMISM = 1.1
 """Residuals understate the error: the same draws chose the reference and the controls."""
 _REGRESSED = 30
@@ -35,8 +37,10 @@ class ThresholdTerms:
     def __init__(
         self, frame: Frame, at: np.ndarray, values: np.ndarray, rare: np.ndarray, seldom: np.ndarray
     ) -> None:
-        self.frame, self.at = frame, at
-        self.centre, self.scale = frame.centre[None], frame.scale[None]
+        self.frame = frame
+        self.at = at
+        self.centre = frame.centre[None]
+        self.scale = frame.scale[None]
         self.regress = ~rare
         if (seldom := (rare | seldom) & frame.paired).any():
             self.centre, self.scale = (
@@ -51,21 +55,23 @@ class ThresholdTerms:
         No regression can mend a reference that is wrong out there, since too few draws are. That
         holds too for a long tail that many draws show, but in few visits.
         """
-        frame, count = self.frame, min(max(len(w) // 30, 50), len(w))
-        z, upper = (w - frame.centre) / frame.scale, frame.warp(self.at) > frame.centre
+        frame = self.frame
+        count = min(max(len(w) // 30, 50), len(w))
+        z = (w - frame.centre) / frame.scale
+        upper = frame.warp(self.at) > frame.centre
         for side, chosen in ((-1, seldom & ~upper), (1, seldom & upper)):
             outer = np.argpartition(-side * z, count - 1, axis=0)[:count]
             x, d1, half_d2 = (
                 np.take_along_axis(part, outer, axis=0) for part in (z, frame.d1, frame.half_d2)
             )
             with np.errstate(all="ignore"):
-                misfit, middle = d1 * frame.scale / half_d2.mean(axis=0) + x, x.mean(axis=0)
-                level, slope = (
-                    misfit.mean(axis=0),
-                    ((x - middle) * misfit).mean(axis=0) / x.var(axis=0),
-                )
+                misfit = d1 * frame.scale / half_d2.mean(axis=0) + x
+                middle = x.mean(axis=0)
+                level = misfit.mean(axis=0)
+                slope = ((x - middle) * misfit).mean(axis=0) / x.var(axis=0)
                 noise = (misfit - slope * x).var(axis=0) / count / _TAIL_PRIOR**2
-                level, slope = level / (1 + noise), slope / (1 + noise / x.var(axis=0))
+                level = level / (1 + noise)
+                slope = slope / (1 + noise / x.var(axis=0))
                 precision = np.clip(1 - slope, 0.02, 50.0)
                 centre = frame.centre + frame.scale * (middle + (level - middle) / precision)
             self.regress = self.regress & ~(chosen & (precision < _LONG_TAIL))
@@ -84,18 +90,22 @@ class ThresholdTerms:
         """Tell which thresholds have enough draws where their controls are large."""
         w = self.frame.warp(values)
         near = np.sqrt(np.maximum(self.t**2 - 6.0, 0.0))  # There f has a twentieth of its peak.
-        edges, signs = self.centre + self.scale * near * np.sign(self.t), np.sign(self.t)
+        edges = self.centre + self.scale * near * np.sign(self.t)
+        signs = np.sign(self.t)
         counts = [(sign * (w - edge) >= 0).sum(axis=0) for sign, edge in zip(signs, edges)]
         return (np.array(counts) >= RARE) | (near == 0)
 
     def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the indicators and their controls."""
-        view, h = self.frame.view(sample, fold), self.indicators(sample.values)
+        view = self.frame.view(sample, fold)
+        h = self.indicators(sample.values)
         z = (view.w[:, None] - self.centre) / self.scale
         f, slope_of_f = normal_solution(z, self.t)
-        whole, extra = [], []
+        whole = []
+        extra = []
         if view.drift is not None and view.slope is not None:
-            drift, slope = view.drift[:, None] * self.scale, view.slope[:, None]
+            drift = view.drift[:, None] * self.scale
+            slope = view.slope[:, None]
             whole.append(slope * slope_of_f + drift * f)
             offset = z - self.t
             bump = np.exp(-0.5 * offset * offset)
@@ -106,8 +116,10 @@ class ThresholdTerms:
                 turned = self.frame.langevin.axes(sample)
                 extra += [s[:, None] / self.scale * slope_of_f + d[:, None] * f for d, s in turned]
         if (moves := view.moves) is not None and view.ends is not None:
-            scale, element = self.scale.T[moves.element], moves.element
-            change, start = moves.change[:, None], moves.start(z)
+            scale = self.scale.T[moves.element]
+            element = moves.element
+            change = moves.change[:, None]
+            start = moves.start(z)
             far = normal_solution(start + change / scale, self.t.T[element])[0]
             whole.append(moves.expect(change * scale * (moves.start(f) + far) / 2))
             crossed = (view.ends[:, None] <= snap(self.at).T[element]) - moves.start(h)
@@ -120,7 +132,8 @@ class ThresholdTerms:
 
 class _Corrected:
     def __init__(self, terms: Terms, coefficients: np.ndarray) -> None:
-        self.terms, self.coefficients = terms, coefficients
+        self.terms = terms
+        self.coefficients = coefficients
 
     def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray]:
         targets, controls = self.terms(sample, fold)
@@ -142,7 +155,7 @@ def corrected_means(
     """
     flip = problem.reader.flip
     stack = Stack(len(problem.rows.folds), problem.rows.window, flip is not None and flip.followed)
-    for fold, sample in problem.pilot_pieces(_COST * usable.size):
+    for fold, sample in problem.training_pieces(_COST * usable.size):
         with np.errstate(all="ignore"):
             targets, controls = terms(sample, fold)
         if problem.overlap is not None:
@@ -152,7 +165,7 @@ def corrected_means(
     fixed = [(row[:, None, None] * usable, usable) for row in np.eye(len(controls))[:pairs]]
     free = usable & regress & (counts >= _REGRESSED)
     coefficients = stack.choose(fixed, free, ~usable | (counts >= RARE))
-    found = tally(problem, _Corrected(terms, coefficients), usable.shape, _COST)
+    found = accumulate(problem, _Corrected(terms, coefficients), usable.shape, _COST)
     found.mcse = np.where(coefficients.any(axis=(0, 1)), _OPTIMISM * found.mcse, found.naive_mcse)
     return found
 
@@ -170,7 +183,7 @@ def probabilities(
     problem: Problem, frame: Frame, at: np.ndarray, wanted: np.ndarray | bool = True
 ) -> tuple[Estimates, np.ndarray]:
     """Return ``P(W <= at)`` as (threshold, element), and where the draws reach the threshold."""
-    values = problem.pilot.values
+    values = problem.training.values
     below = (snap(values)[:, None] <= snap(at)).sum(axis=0)
     counts = np.minimum(below, len(values) - below)
     visits = counts * problem.stride / problem.repeats
@@ -184,8 +197,11 @@ def probabilities(
         found.mcse = found.mcse * np.sqrt(1 + few * _FEW_VISITS / np.maximum(visits, _FEW_VISITS))
         found = with_unseen(problem, found, lambda w, k: 1.0 * (snap(w) <= snap(at)[:, k]), 1.0)
     else:
-        found = tally(problem, lambda sample, _: (terms.indicators(sample.values), None), at.shape)
+        found = accumulate(
+            problem, lambda sample, _: (terms.indicators(sample.values), None), at.shape
+        )
     found = widen_rare(problem, found, counts, 1.0).settled(usable)
-    plain, found.naive = found.estimate == found.naive, np.clip(found.naive, 0.0, 1.0)
+    plain = found.estimate == found.naive
+    found.naive = np.clip(found.naive, 0.0, 1.0)
     found.estimate = np.where(plain, found.naive, found.estimate)
     return found, reached

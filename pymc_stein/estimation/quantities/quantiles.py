@@ -31,15 +31,20 @@ def quantiles(
     problem: Problem, langevin: LangevinPair | None, chances: np.ndarray, correct: bool = True
 ) -> dict[str, Candidate]:
     """Return the ``quantile`` of each chance, as (probability, element)."""
-    pilot, p = problem.pilot, chances[:, None]
-    columns = SortedColumns(pilot.values, None if problem.overlap is None else pilot.weights)
+    training = problem.training
+    p = chances[:, None]
+    columns = SortedColumns(training.values, None if problem.overlap is None else training.weights)
     naive = columns.quantiles(p)
-    errors, shrinkage = [], problem.draws.shrinkage * problem.stride
+    errors = []
+    shrinkage = problem.draws.shrinkage * problem.stride
     for row in naive:
-        below = (pilot.values <= row) - pilot.weights @ (pilot.values <= row) / pilot.weights.sum()
-        series = problem.by_chain(with_shrinkage(below * pilot.weights[:, None], shrinkage))
+        below = (training.values <= row) - training.weights @ (
+            training.values <= row
+        ) / training.weights.sum()
+        series = problem.by_chain(with_shrinkage(below * training.weights[:, None], shrinkage))
         errors.append(standard_error(series, cautious=problem.overlap is not None))
-    tail, count = np.minimum(p, 1 - p), len(pilot)
+    tail = np.minimum(p, 1 - p)
+    count = len(training)
     error = np.array(errors)
     if problem.overlap is None or problem.overlap.doubtful:
         error = np.fmax(
@@ -82,7 +87,8 @@ def quantiles(
 
 def rising(found: Estimates, chances: np.ndarray) -> Estimates:
     """Give a larger chance no smaller quantile. Each keeps its own error bar."""
-    order, estimate = np.argsort(chances), found.estimate.copy()
+    order = np.argsort(chances)
+    estimate = found.estimate.copy()
     estimate[order] = in_order(estimate[order], found.mcse[order])
     return Estimates(estimate, found.mcse, found.naive, found.naive_mcse)
 
@@ -135,7 +141,7 @@ def _inverted(
     with np.errstate(all="ignore"):
         estimate, mcse = root.unwarped(frame.warp)
         naive, naive_mcse = plain.naive, plain.naive_mcse
-        if problem.stride > 1:  # The pilot's order statistics are not the whole trace's.
+        if problem.stride > 1:  # The training set's order statistics are not the whole trace's.
             whole = _root(found.naive, found.naive_mcse, p, middle, half, smooth)
             value, error = whole.unwarped(frame.warp)
             naive = np.where(np.isnan(value), naive, value)

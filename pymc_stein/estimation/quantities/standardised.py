@@ -42,27 +42,27 @@ class Frame:
     shares : list of ndarray
         Each pair's part in the mixture of pairs, for each element.
     d1, half_d2 : ndarray
-        That mixture's moments at the pilot's draws.
+        That mixture's moments at the training draws.
     rate : ndarray
         Lambda, the slope of the unscaled D1 on W with its sign turned.
     """
 
     def __init__(self, problem: Problem, langevin: LangevinPair | None, warped: bool) -> None:
-        pilot, size = problem.pilot, problem.statistic.size
-        self.langevin, weights = langevin, pilot.control_weights / pilot.control_weights.sum()
+        training = problem.training
+        size = problem.statistic.size
+        self.langevin = langevin
+        weights = training.control_weights / training.control_weights.sum()
         self.warp = langevin.warp if langevin and warped else Warp.of(IDENTITY, size)
-        self.factors = [np.ones(size)] * ((langevin is not None) + (pilot.moves is not None))
+        self.factors = [np.ones(size)] * ((langevin is not None) + (training.moves is not None))
         runs = [
-            self.view(pilot.rows(part), k).moments() for k, part in enumerate(problem.rows.folds)
+            self.view(training.rows(part), k).moments() for k, part in enumerate(problem.rows.folds)
         ]
         pairs = [[np.concatenate(part) for part in zip(*pair)] for pair in zip(*runs)]
-        w = self.warp(pilot.values)
-        self.centre, self.scale = location_and_scale(w, pilot.weights)
-        self.d1, self.half_d2, sizes = (
-            np.zeros_like(w),
-            np.zeros_like(w),
-            np.zeros((len(pairs), size)),
-        )
+        w = self.warp(training.values)
+        self.centre, self.scale = location_and_scale(w, training.weights)
+        self.d1 = np.zeros_like(w)
+        self.half_d2 = np.zeros_like(w)
+        sizes = np.zeros((len(pairs), size))
         with np.errstate(all="ignore"):
             for k, (_, second) in enumerate(pairs):
                 sizes[k] = np.nan_to_num(np.maximum(weights @ second, 0.0), posinf=0.0)
@@ -72,8 +72,10 @@ class Frame:
             for (first, second), factor, share in zip(pairs, self.factors, self.shares):
                 self.d1 += first * (factor * share)
                 self.half_d2 += second * (factor * share)
-            offset, mean = w - weights @ w, weights @ self.d1
-            covariance, variance = weights @ (offset * self.d1), weights @ offset**2
+            offset = w - weights @ w
+            mean = weights @ self.d1
+            covariance = weights @ (offset * self.d1)
+            variance = weights @ offset**2
             noise = weights @ (self.d1 - mean) ** 2
             self.nonlinearity = np.clip(1 - covariance**2 / (variance * noise), 0.0, 1.0)
             self.rate = -covariance / variance * (sizes[-1] if pairs else np.nan)
@@ -83,12 +85,12 @@ class Frame:
                 self.rate = np.where(sizes[0] > 0, -covariance, self.rate)
             scale = np.sqrt(-variance / covariance)
             sound = self.paired & (np.abs(np.log(scale / self.scale)) < 0.4)
-            sound &= np.array_equal(pilot.weights, pilot.control_weights)
+            sound &= np.array_equal(training.weights, training.control_weights)
             self.centre = np.where(sound, self.centre - covariance / noise * mean, self.centre)
             self.scale = np.where(sound, scale, self.scale)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A Dask worker has no use for the pilot's arrays.
+        # A Dask worker has no use for the training set's arrays.
         return vars(self) | {"d1": np.empty(0), "half_d2": np.empty(0)}
 
     def view(self, sample: Sample, fold: int) -> View:
@@ -110,5 +112,6 @@ class Frame:
         """Return D1 and D2 / 2 for the mixture of the pairs."""
         first, second = np.zeros_like(view.w), np.zeros_like(view.w)
         for (d1, half_d2), share in zip(view.moments(), self.shares):
-            first, second = first + share * d1, second + share * half_d2
+            first = first + share * d1
+            second = second + share * half_d2
         return first, second

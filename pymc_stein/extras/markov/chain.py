@@ -98,7 +98,8 @@ class MarkovChain:
         cls, target: ArrayLike, proposal: Any, states: Sequence[Any] | None = None
     ) -> Self:
         """Return Metropolis-Hastings for a target, known up to a factor, and a proposal matrix."""
-        chances, law = cls(proposal)._sparse, np.asarray(target, dtype=float)
+        chances = cls(proposal)._sparse
+        law = np.asarray(target, dtype=float)
         if (
             law.shape != chances.shape[:1]
             or not (np.isfinite(law) & (law >= 0)).all()
@@ -182,7 +183,8 @@ class MarkovChain:
 
     def propagate(self, start: Any, steps: int = 1) -> np.ndarray:
         """Return the law after some steps from a state, or from a law given as an array or list."""
-        law, steps = self._initial(start), steps and positive_integer("steps", steps)
+        law = self._initial(start)
+        steps = steps and positive_integer("steps", steps)
         if steps * self._sparse.nnz > len(law) ** 3 or (len(law) <= 200 and steps > 100):
             return law @ np.linalg.matrix_power(self._sparse.toarray(), steps)
         for _ in range(steps):
@@ -233,7 +235,8 @@ class MarkovChain:
     def asymptotic_variance(self, function: Callable[[Any], float] | ArrayLike) -> float:
         """Return the limit of ``n Var(mean)`` for a function of the state, or for its values."""
         members, inner = self._recurrent
-        values, law = self._centred(function)[members], self._law[members]
+        values = self._centred(function)[members]
+        law = self._law[members]
         solution = laws.pinned_solve(laws.generator(inner), values, int(law.argmax()))
         return float(max(law @ (values * (2 * solution - values)), 0.0))
 
@@ -262,15 +265,15 @@ class MarkovChain:
         Each path's first draw is ``start``: a state, a law, or by default the stationary law.
         """
         shape = (positive_integer("chains", chains), positive_integer("draws", draws))
-        rng, law = (
-            np.random.default_rng(random_seed),
-            self._law if start is None else self._initial(start),
-        )
-        paths, matrix = np.empty(shape, dtype=np.int64), self._sparse
+        rng = np.random.default_rng(random_seed)
+        law = self._law if start is None else self._initial(start)
+        paths = np.empty(shape, dtype=np.int64)
+        matrix = self._sparse
         paths[:, 0] = rng.choice(law.size, chains, p=law / law.sum())
         rows, columns = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         simulate_paths(rows, columns, matrix.data, stream_of(rng), paths)
-        states, coords = np.array(self.states)[paths], dict(zip(SAMPLE_DIMS, map(np.arange, shape)))
+        states = np.array(self.states)[paths]
+        coords = dict(zip(SAMPLE_DIMS, map(np.arange, shape)))
         dims = (*SAMPLE_DIMS, *(f"state_dim_{k}" for k in range(states.ndim - 2)))
         groups = {"posterior": xr.Dataset({"state": (dims, states)}, coords)}
         if self.log_weight is not None:

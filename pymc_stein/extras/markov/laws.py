@@ -55,10 +55,12 @@ def balanced_law(matrix: csr_array) -> np.ndarray | None:
     ratios = np.log(matrix.data) - np.log(back.data)
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     parent = np.maximum(csgraph.breadth_first_order(matrix, 0)[1], 0)
-    logs, in_tree = np.zeros(parent.size), (parent[matrix.indices] == rows) & (matrix.indices > 0)
+    logs = np.zeros(parent.size)
+    in_tree = (parent[matrix.indices] == rows) & (matrix.indices > 0)
     logs[matrix.indices[in_tree]] = ratios[in_tree]
     while parent.any():  # Each pass doubles how far up the tree the sums reach.
-        logs, parent = logs + logs[parent], parent[parent]
+        logs = logs + logs[parent]
+        parent = parent[parent]
     if not np.allclose(logs[matrix.indices], logs[rows] + ratios, rtol=1e-12, atol=1e-10):
         return None
     return logs - scipy.special.logsumexp(logs)
@@ -100,7 +102,8 @@ def solve(system: csr_array, side: np.ndarray) -> np.ndarray:
 
 def pinned_solve(system: csr_array, side: np.ndarray, held: int) -> np.ndarray:
     """Solve a singular system, with one unknown held at zero and its equation left out."""
-    free, result = np.arange(side.size) != held, np.zeros(side.size)
+    free = np.arange(side.size) != held
+    result = np.zeros(side.size)
     if free.any():
         result[free] = solve(csr_array(system[free][:, free]), side[free])
     return result
@@ -133,7 +136,8 @@ def spectral_gap(matrix: csr_array) -> float:
 
 def _end_of_spectrum(symmetric: csr_array, sign: int, options: dict) -> np.ndarray:
     """Return the two lowest or highest eigenvalues. A path-like chain's are found by bisection."""
-    size, order = symmetric.shape[0], csgraph.reverse_cuthill_mckee(csr_array(symmetric), True)
+    size = symmetric.shape[0]
+    order = csgraph.reverse_cuthill_mckee(csr_array(symmetric), True)
     banded = csr_array(symmetric)[order][:, order]
     rows, columns = banded.nonzero()
     if np.abs(rows - columns).max() == 1:

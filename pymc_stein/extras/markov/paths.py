@@ -21,7 +21,8 @@ def simulate_paths(
             totals[k] += totals[k - 1]
     for path in range(paths.shape[0]):
         for t in range(1, paths.shape[1]):
-            low, high = rows[paths[path, t - 1]], rows[paths[path, t - 1] + 1] - 1
+            low = rows[paths[path, t - 1]]
+            high = rows[paths[path, t - 1] + 1] - 1
             level = uniform(stream) * totals[high]
             while low < high:
                 middle = (low + high) // 2

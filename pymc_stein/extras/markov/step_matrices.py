@@ -32,7 +32,8 @@ class StateSpace:
                 f"step must be a SingleSiteFlip or a NoHoldMetropolis, not {type(step).__name__}."
             )
         self.sites = sites = step.density.function().sites
-        self.heat_bath, layout = step.rule == "heat_bath", step.density.layout
+        self.heat_bath = step.rule == "heat_bath"
+        layout = step.density.layout
         if sites.windowed.any() or np.log(sites.size).sum() > np.log(MOST_STATES) + 1e-9:
             raise ValueError(
                 f"There are too many states: a matrix allows {MOST_STATES:,}, of variables "
@@ -47,7 +48,8 @@ class StateSpace:
         terms = list(log_density_terms(step.model).values())
         logs = BatchedFunction(layout, terms)(rows).sum(axis=1)
         possible = np.isfinite(logs)
-        self.digits, self.logs = digits[possible], logs[possible]
+        self.digits = digits[possible]
+        self.logs = logs[possible]
         self.states = (sites.origin + self.digits).astype(int)
         self._number = np.where(possible, np.cumsum(possible) - 1, -1).reshape(sites.size)
 
@@ -59,7 +61,8 @@ class StateSpace:
 
     def _kernel(self, numbers: np.ndarray, chances: np.ndarray) -> csr_array:
         """Return a matrix from (choice, state) arrays, holding with whatever chance is left."""
-        size, kept = len(self.logs), (numbers >= 0) & (chances > 0)
+        size = len(self.logs)
+        kept = (numbers >= 0) & (chances > 0)
         moves = off_diagonal(
             csr_array((chances[kept], (np.nonzero(kept)[1], numbers[kept])), (size, size))
         )
@@ -70,7 +73,8 @@ class StateSpace:
 
     def update(self, site: int, binary_proposal: float = 1.0) -> csr_array:
         """Return the matrix for one site."""
-        size, found = self.sites.size[site], []
+        size = self.sites.size[site]
+        found = []
         for digit in range(size):
             digits = self.digits.copy()
             digits[:, site] = digit
@@ -116,7 +120,8 @@ def sweep_matrix(step: SingleSiteFlip, space: StateSpace) -> np.ndarray:
 
 def ordinary_matrix(step: NoHoldMetropolis, space: StateSpace) -> csr_array:
     """Return the matrix of one step of the chain that holds."""
-    pairs, count = space.sites.pairs(), space.sites.count
+    pairs = space.sites.pairs()
+    count = space.sites.count
     of_site, of_pair = move_shares(count, len(pairs), step.flips)
     flips = sum(of_site * space.update(i) for i in range(count * step.flips))
     return csr_array(flips + sum(of_pair * space.pair(*pair) for pair in pairs))

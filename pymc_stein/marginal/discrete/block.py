@@ -51,7 +51,10 @@ class Block:
     ) -> None:
         self.tails = tails
         self.lengths = lengths
-        self.rvs, self.terms, self.summation, self._free = rvs, terms, summation, free
+        self.rvs = rvs
+        self.terms = terms
+        self.summation = summation
+        self._free = free
         self.layout = Layout({var: summation.point[var] for var in summation.inputs})
 
     @cached_property
@@ -62,10 +65,8 @@ class Block:
         self, rows: np.ndarray, rng: np.random.Generator, points: int
     ) -> dict[str, np.ndarray]:
         """Draw the variables from their joint law given each row."""
-        sites, (digits, failed) = (
-            self.summation.sites,
-            self._digits(self._tables, rows, rng, points),
-        )
+        sites = self.summation.sites
+        (digits, failed) = self._digits(self._tables, rows, rng, points)
         if failed >= 0:
             raise ValueError(f"At one of the draws, {self.blame(rows[failed])}.")
         if sites.origin.any():
@@ -83,7 +84,8 @@ class Block:
     ) -> tuple[np.ndarray, int]:
         """Return a state for each row, and the first row that has none, or -1."""
         digits = np.empty((len(rows), self.summation.sites.count), dtype=np.int64)
-        packed, stream = pack(self.summation.schedule), stream_of(rng)
+        packed = pack(self.summation.schedule)
+        stream = stream_of(rng)
         for some, handle, own in tables.pieces(rows, points):
             if (failed := draw_states(packed, handle, own, stream, digits[some])) >= 0:
                 return digits, some.start + failed
@@ -91,7 +93,8 @@ class Block:
 
     def _beliefs(self, rows: np.ndarray, points: int, slot: np.ndarray) -> np.ndarray:
         """Return the probabilities of some slots, given each row."""
-        beliefs, packed = np.empty((len(rows), slot.size)), pack(self.summation.schedule)
+        beliefs = np.empty((len(rows), slot.size))
+        packed = pack(self.summation.schedule)
         for some, handle, own in self._tables.pieces(rows, points):
             beliefs_at(packed, handle, own, slot, beliefs[some], np.empty((len(own), 0)))
         return beliefs
@@ -145,24 +148,25 @@ class Block:
 
     def is_possible(self, row: np.ndarray) -> bool:
         """Tell whether any state has a positive probability, given a row."""
-        summation, evaluator = self.summation, self._evaluator(row)
+        summation = self.summation
+        evaluator = self._evaluator(row)
         total = eliminate(summation.entries(), summation.schedule)[0] + summation.constant()
         return bool(np.isfinite(evaluator.value(total)))
 
     def blame(self, row: np.ndarray) -> str:
         """Name the elements whose density is zero, in a state where as few as possible are."""
-        summation, observed = self.summation, {v.name for v in self.terms if v not in self._free}
-        evaluator, eased = self._evaluator(row), {}
+        summation = self.summation
+        observed = {v.name for v in self.terms if v not in self._free}
+        evaluator = self._evaluator(row)
+        eased = {}
         for name, table in summation.owned:
             values = evaluator.value(summation.closed([table.values])[0])
             floored = np.where(np.isfinite(values), values, _BREACH[name in observed])
             eased[table.values] = pt.constant(floored)
         entries = substitute([summation.open_entries], eased)
         tables = Feed(self.layout, summation.closed(entries))
-        sites, digits = (
-            summation.sites,
-            self._digits(tables, row[None], np.random.default_rng(0), 1)[0],
-        )
+        sites = summation.sites
+        digits = self._digits(tables, row[None], np.random.default_rng(0), 1)[0]
         values = sites.layout.split(digits + sites.origin, sites.layout.point)
         values |= self.layout.split(row[None], self.layout.point)
         evaluator = Evaluator({var: value[0, ...] for var, value in values.items()})

@@ -22,7 +22,7 @@ from pymc_stein.marginal.discrete.conditional_kernel import beliefs_at, laws_at,
 from pymc_stein.marginal.discrete.elimination import pack
 from pymc_stein.marginal.discrete.expectation import Expectation
 from pymc_stein.marginal.discrete.planner import Planner, planner_of
-from pymc_stein.model.log_density import Target, with_observations
+from pymc_stein.model.log_density import LogDensity, with_observations
 from pymc_stein.model.memory import remembered_for
 
 Points = Sample | np.ndarray
@@ -53,7 +53,9 @@ class Conditional:
     """
 
     def __init__(self, planner: Planner, block: Block, expression: Variable) -> None:
-        model, summation, rvs = planner.model, block.summation, block.rvs
+        model = planner.model
+        summation = block.summation
+        rvs = block.rvs
         [statistic] = substitute(with_observations(model, [expression]), planner.inputs)
         if block.tails:
             statistic = with_real_powers(statistic)
@@ -66,19 +68,22 @@ class Conditional:
         graphs = substitute(graphs, natural)
         read = set(ancestors(graphs))
         self._layout = Layout({var: value for var, value in planner.start.items() if var in read})
-        self._packed, self._tables = pack(plan.schedule), Feed(self._layout, graphs)
-        self._counts, self.size = plan.counts() if plan.is_sum else None, plan.size
+        self._packed = pack(plan.schedule)
+        self._tables = Feed(self._layout, graphs)
+        self._counts = plan.counts() if plan.is_sum else None
+        self.size = plan.size
         *self.bounds, self.largest_step = plan.reach()
         self.levels = None if self._counts is None else self._counts.levels
         if not plan.is_sum and plan.fixed is not None:
             self.levels = plan.fixed.reshape(self.size, -1)
         self.width = 3 * (2 * self.size if self.levels is None else self.levels.size)
         self.width += 0 if plan.is_sum else 2 * plan.slot.size
-        self._places, self._points = np.zeros(0, dtype=int), 0.0
+        self._places = np.zeros(0, dtype=int)
+        self._points = 0.0
         self.unsettled = np.zeros((2, self.size), dtype=bool)
         self.is_bounded = not block.tails and plan.is_finite
 
-    def reads(self, target: Target) -> None:
+    def reads(self, target: LogDensity) -> None:
         """Say where the samples come from."""
         self._places = target.layout.positions(self._layout.point)
         self._points = target.expected_draws
@@ -101,7 +106,8 @@ class Conditional:
 
     def _beliefs(self, sample: Points) -> tuple[np.ndarray, np.ndarray]:
         """Return each element's probabilities and values, as (draw, element, setting)."""
-        plan, shape = self._plan, (-1, self.size, self._plan.slot.size // self.size)
+        plan = self._plan
+        shape = (-1, self.size, self._plan.slot.size // self.size)
         shapes = [plan.slot.shape, (plan.slot.size * (plan.fixed is None),)]
         beliefs, values = self._run(beliefs_at, sample, shapes)
         return beliefs.reshape(shape), (values if plan.fixed is None else plan.fixed).reshape(shape)
@@ -114,7 +120,8 @@ class Conditional:
             result[:, 1] += result[:, 0] ** 2
             return result
         beliefs, values = self._beliefs(sample)
-        offsets, result = values - centre[:, None], np.zeros((len(sample), 2, self.size))
+        offsets = values - centre[:, None]
+        result = np.zeros((len(sample), 2, self.size))
         if not np.isfinite(offsets).all():  # A value in an impossible state can be anything.
             offsets = np.where(beliefs > 0, offsets, 0.0)
         for k in range(beliefs.shape[2]):  # NumPy is slow to sum along so short an axis.

@@ -62,7 +62,8 @@ def _spread_out(
 @hot
 def _clique(s: Schedule, r: int) -> tuple[int, int, int, int, int]:
     """Return a site's size, its law's start, its separator's size, and the range of its inputs."""
-    i, size = r - first_linked(s), int64(s.row_start[r + 1]) - int64(s.row_start[r])
+    i = r - first_linked(s)
+    size = int64(s.row_start[r + 1]) - int64(s.row_start[r])
     if i < 0:
         return size, int64(s.row_start[r]), 1, 0, 0
     width = int64(s.message_start[i + 1]) - int64(s.message_start[i])
@@ -102,7 +103,8 @@ def _moments_of_sum(
                         value += means[_input(s, m, j * size + k)]
                         variance += chance * spreads[_input(s, m, j * size + k)]
                     # West's update: a variance of 1e-20 survives beside a mean of one.
-                    gap, share = value - mean, chance / (weight + chance)
+                    gap = value - mean
+                    share = chance / (weight + chance)
                     variance += gap * gap * weight * share
                     # Start from the heavier side, or a huge value of no weight swallows the other.
                     if share < 0.5:
@@ -111,9 +113,11 @@ def _moments_of_sum(
                         mean = value - gap * (weight / (weight + chance))
                     weight += chance
             if to >= 0:
-                means[to + j], spreads[to + j] = mean, variance
+                means[to + j] = mean
+                spreads[to + j] = variance
             else:
-                total_mean, total_variance = total_mean + mean, total_variance + variance
+                total_mean = total_mean + mean
+                total_variance = total_variance + variance
     return total_mean, total_variance
 
 
@@ -129,14 +133,16 @@ def moments_at(
     """Fill in, as (row, 2, element), the mean and the variance of sums of entries."""
     s = unpack(packed)
     slots, laws = workspace(s)
-    means, spreads = np.empty(slots.size), np.zeros(slots.size)
+    means = np.empty(slots.size)
+    spreads = np.zeros(slots.size)
     for n in range(rows.shape[0]):
         tables = np.ascontiguousarray(call(handle, rows[n]))
         known = 0.0 if eliminate(s, tables, slots, laws) > -np.inf else np.nan
         for which in range(out.shape[2]):
             rest = _spread_out(tables[s.target.size :], slot, element, which, means)
             mean, variance = _moments_of_sum(s, slots, laws, means, spreads)
-            out[n, 0, which], out[n, 1, which] = known + rest + mean, variance
+            out[n, 0, which] = known + rest + mean
+            out[n, 1, which] = variance
 
 
 @vectorised
@@ -176,31 +182,42 @@ def _law_of_sum(
 ) -> None:
     """Pass each partial sum's law, given its separator, along with the messages."""
     kept = np.zeros((slots.size, 3), np.int64)  # A message's lowest count, and its range in store.
-    mixed, spare = np.zeros(out.size), np.empty((4, out.size))
-    total, total_low, used, turn = np.ones(1), 0, 0, 0
+    mixed = np.zeros(out.size)
+    spare = np.empty((4, out.size))
+    total = np.ones(1)
+    total_low = 0
+    used = 0
+    turn = 0
     for r in range(s.site.size):
         size, start, width, first, last = _clique(s, r)
         to = _sends_to(s, r)
         law = laws if r >= first_linked(s) else slots
         for j in range(width):
-            low, high = out.size - 1, 0
+            low = out.size - 1
+            high = 0
             for k in range(size):
                 chance = law[start + j * size + k]
                 if chance > 0.0:
-                    shift, part, side = int(counts[int64(s.row_start[r]) + k]), store[:1], 0
+                    shift = int(counts[int64(s.row_start[r]) + k])
+                    part = store[:1]
+                    side = 0
                     for m in range(first, last):
                         at = _input(s, m, j * size + k)
                         shift += int(counts[at]) + kept[at, 0]
                         more = store[kept[at, 1] : kept[at, 2]]
                         if more.size and part.size == 1:  # A chain has one, and needs no product.
-                            chance, part = chance * part[0], more
+                            chance = chance * part[0]
+                            part = more
                         elif more.size:
-                            part, side = spare[side, : _convolve(more, part, spare[side])], 1 - side
+                            part = spare[side, : _convolve(more, part, spare[side])]
+                            side = 1 - side
                     _add_scaled(mixed[shift:], part, chance)
-                    low, high = min(low, shift), max(high, shift + part.size)
+                    low = min(low, shift)
+                    high = max(high, shift + part.size)
             begin, end = _trimmed(mixed, low, max(high, low + 1))
             if to >= 0:
-                kept[to + j, 0], kept[to + j, 1] = begin, used + 1
+                kept[to + j, 0] = begin
+                kept[to + j, 1] = used + 1
                 for k in range(begin, end):
                     used += 1
                     store[used] = mixed[k]
@@ -209,7 +226,8 @@ def _law_of_sum(
                 turn = 1 - turn
                 room = spare[2 + turn]
                 a, b = _trimmed(room, 0, _convolve(mixed[begin:end], total, room))
-                total, total_low = room[a:b], total_low + begin + a
+                total = room[a:b]
+                total_low = total_low + begin + a
             for k in range(low, high):
                 mixed[k] = 0.0
     _add_scaled(out[total_low:], total, 1.0)

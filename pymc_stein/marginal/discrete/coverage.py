@@ -13,7 +13,7 @@ from pymc_stein.marginal.discrete.summation import NotSummable
 from pymc_stein.messages import listing
 from pymc_stein.model.log_density import join
 from pymc_stein.model.statistic import Arrays, read_variables
-from pymc_stein.traces.chunks import blocks, read
+from pymc_stein.traces.chunks import chunks, read
 from pymc_stein.traces.draws import Draws
 
 CUT_SHORT = (
@@ -43,7 +43,7 @@ def covers(block: Block, draws: Draws, model: Model) -> bool:
     width = block.layout.size + 2 * block.summation.sites.count
     strides = [(max(draws.size // _FIRST_LOOK, 1), _FIRST_LOOK), (1, draws.size)]
     for stride, points in strides if arrays else [(draws.size, 1)]:
-        for part in blocks(draws.shape, width, stride):
+        for part in chunks(draws.shape, width, stride):
             rows = join(block.layout, read(arrays, part), len(range(*part[1:])))
             if (block.beyond(rows[np.isfinite(rows).all(axis=1)], points) > NEGLIGIBLE).any():
                 return False
@@ -60,7 +60,8 @@ def widenings_for(draws: Draws, model: Model, least: int = 0) -> int:
 
 def covering_blocks(draws: Draws, model: Model, rvs: Sequence[Variable]) -> list[Block]:
     """Return the sums over some variables, with ranges that are enough whatever they cost."""
-    planner, found = planner_of(model, 0), []
+    planner = planner_of(model, 0)
+    found = []
     for block in planner.blocks(rvs):
         doublings = 0
         try:

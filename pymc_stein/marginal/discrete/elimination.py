@@ -90,7 +90,8 @@ def _load_rows(s: Schedule, tables: np.ndarray, slots: np.ndarray) -> float:
 def _sum_alone(s: Schedule, slots: np.ndarray) -> float:
     """Turn the rows of the sites that share no factor into their laws."""
     exponentiate(slots[: s.row_start[first_linked(s)]])
-    logs, product = 0.0, 1.0
+    logs = 0.0
+    product = 1.0
     for r in range(first_linked(s)):
         total = 0.0
         for k in range(s.row_start[r], s.row_start[r + 1]):
@@ -100,7 +101,8 @@ def _sum_alone(s: Schedule, slots: np.ndarray) -> float:
             slots[k] *= inverse
         product *= total
         if product > 1e200:  # One logarithm serves hundreds of sites.
-            logs, product = logs + np.log(product), 1.0
+            logs = logs + np.log(product)
+            product = 1.0
     return logs + np.log(product)
 
 
@@ -109,12 +111,16 @@ def _multiply_out(
     s: Schedule, i: int, own: np.ndarray, slots: np.ndarray, laws: np.ndarray, size: int, width: int
 ) -> tuple[float, bool]:
     """Eliminate one site. Return the message's largest entry, and whether any product was tiny."""
-    law, message, lost, top = laws[s.law_start[i] :], slots[s.message_start[i] :], False, 0.0
+    law = laws[s.law_start[i] :]
+    message = slots[s.message_start[i] :]
+    lost = False
+    top = 0.0
     for j in range(width):
         for k in range(size):
             law[j * size + k] = own[k]
     for m in range(s.input_start[i], s.input_start[i + 1]):
-        given, places = slots[s.input_slot[m] :], s.maps[s.input_map[m] :]
+        given = slots[s.input_slot[m] :]
+        places = s.maps[s.input_map[m] :]
         for c in range(size * width):
             law[c] *= given[places[c]]
             lost |= (law[c] < _TINY) & (law[c] > 0.0)
@@ -122,7 +128,8 @@ def _multiply_out(
         total = 0.0
         for k in range(size):
             total += law[j * size + k]
-        message[j], top = total, max(top, total)
+        message[j] = total
+        top = max(top, total)
         inverse = 1.0 / max(total, _TINY)
         for k in range(size):
             law[j * size + k] *= inverse
@@ -132,7 +139,9 @@ def _multiply_out(
 @lean
 def _sum_linked(s: Schedule, slots: np.ndarray, laws: np.ndarray) -> float:
     """Eliminate the linked sites in probabilities. Return NaN if that could lose a state."""
-    first, logs, lost = first_linked(s), 0.0, False
+    first = first_linked(s)
+    logs = 0.0
+    lost = False
     rows = slots[s.row_start[first] : s.row_start[-1]]
     for k in range(rows.size):
         lost |= (rows[k] < _LOG_TINY) & (rows[k] > -np.inf)
@@ -161,14 +170,17 @@ def _sum_linked(s: Schedule, slots: np.ndarray, laws: np.ndarray) -> float:
 
 @lean
 def _sum_linked_in_logs(s: Schedule, slots: np.ndarray, laws: np.ndarray) -> float:
-    first, logs = first_linked(s), 0.0
+    first = first_linked(s)
+    logs = 0.0
     for i in range(s.law_start.size - 1):
         own = slots[s.row_start[first + i] : s.row_start[first + i + 1]]
         law = laws[s.law_start[i] : s.law_start[i + 1]]
         message = slots[s.message_start[i] : s.message_start[i + 1]]
         highest = -np.inf
         for j in range(message.size):
-            row, top, total = law[j * own.size : (j + 1) * own.size], -np.inf, 0.0
+            row = law[j * own.size : (j + 1) * own.size]
+            top = -np.inf
+            total = 0.0
             for k in range(own.size):
                 row[k] = own[k]
                 for m in range(s.input_start[i], s.input_start[i + 1]):
@@ -207,13 +219,15 @@ def eliminate(s: Schedule, tables: np.ndarray, slots: np.ndarray, laws: np.ndarr
 def _pass_back(
     s: Schedule, i: int, own: np.ndarray, slots: np.ndarray, laws: np.ndarray, size: int, width: int
 ) -> None:
-    joint, message = laws[s.law_start[i] :], slots[s.message_start[i] :]
+    joint = laws[s.law_start[i] :]
+    message = slots[s.message_start[i] :]
     for j in range(width):
         for k in range(size):
             joint[j * size + k] *= message[j]
             own[k] += joint[j * size + k]
     for m in range(s.input_start[i], s.input_start[i + 1]):
-        given, places = slots[s.input_slot[m] :], s.maps[s.input_map[m] :]
+        given = slots[s.input_slot[m] :]
+        places = s.maps[s.input_map[m] :]
         for c in range(size * width):
             given[places[c]] += joint[c]
 
@@ -269,7 +283,9 @@ def _draw(law: np.ndarray, size: int, u: float) -> int:
     total = 0.0
     for k in range(size):
         total += law[k]
-    level, running, digit = u * total, 0.0, 0
+    level = u * total
+    running = 0.0
+    digit = 0
     for k in range(size - 1):
         running += law[k]
         digit += running <= level
@@ -282,9 +298,11 @@ def _draw_state(
 ) -> None:
     first = first_linked(s)
     for r in range(s.site.size - 1, -1, -1):
-        size, law = int64(s.row_start[r + 1]) - int64(s.row_start[r]), slots[s.row_start[r] :]
+        size = int64(s.row_start[r + 1]) - int64(s.row_start[r])
+        law = slots[s.row_start[r] :]
         if r >= first:
-            place, stride = int64(s.law_start[r - first]), size
+            place = int64(s.law_start[r - first])
+            stride = size
             for k in range(s.separator_start[r - first], s.separator_start[r - first + 1]):
                 other = int64(s.separator[k])
                 place += stride * digits[s.site[other]]

@@ -69,7 +69,8 @@ def _as_tensor_ops(fgraph: Any, node: Apply) -> list[Variable] | None:
             "JAX can sum only sites that are independent given the parameters. Sample this model "
             "with nutpie's or PyMC's NUTS."
         )
-    digit, spare = np.arange(np.diff(s.row_start).max()), s.row_start[-1]
+    digit = np.arange(np.diff(s.row_start).max())
+    spare = s.row_start[-1]
     slot = s.row_start[:-1, None] + digit
     inside = slot < s.row_start[1:, None]
     entries = pt.switch(tables < np.inf, tables, -np.inf)

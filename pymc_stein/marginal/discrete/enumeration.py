@@ -17,7 +17,8 @@ from pymc_stein.graph.rewriting import substitute
 
 def sites_read(term: Variable, sites: Sites, elements: Elements) -> np.ndarray:
     """Return the sites that a term may depend on: whole variables, but for parts picked out."""
-    found, slices = [np.empty(0, dtype=np.int64)], sites.layout.slices
+    found = [np.empty(0, dtype=np.int64)]
+    slices = sites.layout.slices
     for node in toposort([term]):
         for var in set(node.inputs).intersection(slices):
             for result in filter(elements.depends, node.outputs):
@@ -48,7 +49,8 @@ class Enumeration:
         parameters: Sequence[Variable],
     ) -> None:
         sizes = sites.size[own]
-        count, strides = int(sizes.prod()), np.cumprod(sizes) // sizes
+        count = int(sizes.prod())
+        strides = np.cumprod(sizes) // sizes
         self.table = Table(pt.tensor(dtype="float64", shape=(1, count)), own[None], strides[None])
         arrays = [v for v in ancestors([term]) if type(v.type) is pt.TensorType]
         largest = max(elements.evaluator.size(v) for v in arrays if elements.depends(v))

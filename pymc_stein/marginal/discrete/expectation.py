@@ -49,13 +49,15 @@ class Expectation:
         expander, [statistic] = expander_for(
             {"": statistic}, summation.sites, summation.point, None
         )
-        self._summation, self.size = summation, expander.evaluator.size(statistic)
+        self._summation = summation
+        self.size = expander.evaluator.size(statistic)
         everything = np.arange(self.size)
         try:
             tables = [(expander.tabulator.table([(statistic, everything)]), everything)]
             self.is_sum = tables[0][0].sites.shape[1] > 2
         except NotLocal:
-            tables, self.is_sum = [], True
+            tables = []
+            self.is_sum = True
         if self.is_sum:
             expansion = expander.expand(statistic, constants=True, density=False)
             self.is_sum = not (tables and expansion.wide)
@@ -80,12 +82,16 @@ class Expectation:
 
     def _place(self, tables: list[Table], widths: list[int]) -> None:
         """Add the statistic's rows to the density's as tables of zeros, and find their slots."""
-        summation, pieces, places, start = self._summation, [], [], 0
+        summation = self._summation
+        pieces = []
+        places = []
+        start = 0
         self.slot = np.full(self.element.size, -1)
         used = np.ones(self.element.size, dtype=bool)
         for table, width in zip(tables, widths):
             entries = start + np.arange(len(table.sites) * width).reshape(-1, width)
-            arity, start = (table.sites >= 0).sum(axis=1), start + entries.size
+            arity = (table.sites >= 0).sum(axis=1)
+            start = start + entries.size
             sizes = np.where(table.sites >= 0, summation.sites.size[table.sites], 1)
             used[entries] = np.arange(width) < sizes.prod(axis=1)[:, None]
             for rows, columns in ((arity == 1, slice(1)), (arity > 1, slice(None))):
@@ -99,19 +105,19 @@ class Expectation:
         ordering = find_ordering(summation.sites.size, [table.sites for table in both])
         if ordering is None or ordering.entries > min(MOST_ENTRIES, 10 * summation.work + 1e5):
             raise NotSummable("it ties too many sites together")
-        schedule, own = lay_out(both, ordering), summation.schedule.target.size
+        schedule = lay_out(both, ordering)
+        own = summation.schedule.target.size
         self.slot[np.concatenate([np.empty(0, np.int64), *places])] = schedule.target[own:]
         self.slot[~used] = schedule.message_start[-1]  # The spare slot, whose belief is zero.
         self.schedule = schedule._replace(target=schedule.target[:own])
-        self._used, self._work = used, ordering.entries
+        self._used = used
+        self._work = ordering.entries
 
     def _extremes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return where each row of the fixed entries starts, its least value and its greatest."""
         assert self.fixed is not None
-        starts, known = (
-            np.cumsum(self.row_widths) - self.row_widths,
-            self._used & np.isfinite(self.fixed),
-        )
+        starts = np.cumsum(self.row_widths) - self.row_widths
+        known = self._used & np.isfinite(self.fixed)
         least = np.minimum.reduceat(np.where(known, self.fixed, np.inf), starts)
         return starts, least, np.maximum.reduceat(np.where(known, self.fixed, -np.inf), starts)
 
@@ -120,7 +126,8 @@ class Expectation:
         unknown = np.full(self.size, np.inf)
         if self.fixed is None:
             return -unknown, unknown, unknown
-        (starts, least, most), step = self._extremes(), np.zeros(self.size)
+        (starts, least, most) = self._extremes()
+        step = np.zeros(self.size)
         owner = self.element[starts]
         np.maximum.at(step, owner, most - least)
         return np.bincount(owner, least, self.size), np.bincount(owner, most, self.size), step

@@ -54,12 +54,14 @@ def find_ordering(size: np.ndarray, factors: Sequence[np.ndarray]) -> Ordering |
     graph = graph[others][:, others]
     if graph.nnz // 2 > (WIDEST - 1) * others.size:  # Each site that goes removes no more edges.
         return None
-    found, narrowest = [], max(sites.shape[1] for sites in factors)
+    found = []
+    narrowest = max(sites.shape[1] for sites in factors)
     for order in _orders(graph):
         later = scipy.sparse.triu(graph[order][:, order], format="csr")
         scopes = np.full((order.size, WIDEST), -1)
         if find_scopes(later.indptr.astype(np.int64), later.indices.astype(np.int64), scopes):
-            scopes, site = scopes[:, (scopes >= 0).any(axis=0)], np.append(alone, others[order])
+            scopes = scopes[:, (scopes >= 0).any(axis=0)]
+            site = np.append(alone, others[order])
             found.append(Ordering(site, size[site], np.where(scopes < 0, -1, scopes + alone.size)))
             if scopes.shape[1] <= narrowest:
                 break

@@ -64,14 +64,16 @@ class Planner:
     def __init__(self, model: Model, widenings: int = 0) -> None:
         self.widenings = widenings
         require_tensors(model.free_RVs)
-        self.model, start = model, typical_start(model)
+        self.model = model
+        start = typical_start(model)
         self.start = {var: np.asarray(start[var.name]) for var in model.value_vars}
         self.priors = prior_evaluator(model, self.start)
         self.discrete = [rv for rv in model.free_RVs if is_discrete(rv)]
         natural = shallow_copy(model)
         for rv in model.free_RVs:
             if model.rvs_to_transforms.get(rv) is not None:
-                natural.rvs_to_values[rv], natural.rvs_to_transforms[rv] = rv.type(rv.name), None
+                natural.rvs_to_values[rv] = rv.type(rv.name)
+                natural.rvs_to_transforms[rv] = None
         self.inputs = {rv: natural.rvs_to_values[rv] for rv in model.free_RVs}
         self.point = {var: np.asarray(self.priors.value(rv)) for rv, var in self.inputs.items()}
         self._terms = dict(zip(owners(model), natural.logp(owners(model), sum=False)))
@@ -123,7 +125,8 @@ class Planner:
         return rvs.intersection(ancestors(var.owner.inputs if var in rvs else [var], rvs))
 
     def _discrete_read(self, owner: Variable) -> set[Variable]:
-        found, parents = set(ancestors([self._terms[owner]])), self.parents(owner) | {owner}
+        found = set(ancestors([self._terms[owner]]))
+        parents = self.parents(owner) | {owner}
         return {rv for rv in self.discrete if rv in parents or self.inputs[rv] in found}
 
     def groups(self, rvs: Iterable[Variable]) -> list[list[Variable]]:

@@ -27,12 +27,18 @@ def lay_out(tables: Sequence[Table], ordering: Ordering) -> Schedule:
 
     A table over single sites must have a row for each. Others may have one row that all share.
     """
-    place, alone, sizes = np.argsort(ordering.site), ordering.alone, ordering.scope_sizes
+    place = np.argsort(ordering.site)
+    alone = ordering.alone
+    sizes = ordering.scope_sizes
     site_start = _starts(ordering.size)
-    widths, counts = [ordering.size], [np.ones_like(ordering.size)]
-    targets, inputs, end = [np.empty(0, dtype=np.int64)], [], site_start[-1]
+    widths = [ordering.size]
+    counts = [np.ones_like(ordering.size)]
+    targets = [np.empty(0, dtype=np.int64)]
+    inputs = []
+    end = site_start[-1]
     for table in tables:
-        (rows, width), count = table.values.type.shape, len(table.sites)
+        (rows, width) = table.values.type.shape
+        count = len(table.sites)
         places = np.where(table.sites >= 0, place[table.sites], -1)
         if table.sites.shape[1] == 1:
             digit = np.arange(width)
@@ -74,7 +80,8 @@ def _assign(inputs: list[_Inputs], ordering: Ordering) -> tuple[np.ndarray, np.n
     Returns the cliques, the slots, and as (input, 2, site) each clique's sizes and the input's
     strides along them.
     """
-    cliques, patterns = [], []
+    cliques = []
+    patterns = []
     for _, places, strides in inputs:
         clique = np.where(places < 0, len(ordering.site), places).min(axis=1, initial=2**62)
         scopes = ordering.scopes[clique - ordering.alone]

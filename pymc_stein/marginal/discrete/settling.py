@@ -18,7 +18,7 @@ from pymc_stein.marginal.discrete.planner import planner_of
 from pymc_stein.marginal.discrete.summation import NotSummable
 from pymc_stein.model.log_density import join
 from pymc_stein.model.statistic import Arrays, read_variables
-from pymc_stein.traces.chunks import BLOCK_CELLS, blocks, read
+from pymc_stein.traces.chunks import CHUNK_CELLS, chunks, read
 from pymc_stein.traces.draws import Draws
 
 _SETTLED = 1e-8
@@ -85,7 +85,8 @@ def _telling_draws(
     conditional: Conditional, draws: Draws, model: Model
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a few draws of a conditional's inputs, and the share of all that each stands for."""
-    layout, none = conditional.inputs, (np.empty((0, 0)), np.empty(0))
+    layout = conditional.inputs
+    none = (np.empty((0, 0)), np.empty(0))
     if any(var.name not in draws.posterior for var in layout.point):
         return none
     arrays: Arrays = {}
@@ -94,7 +95,7 @@ def _telling_draws(
         return none
     rows = np.empty((1, 0))
     if layout.size:
-        parts = blocks(draws.shape, layout.size, draws.size * layout.size // BLOCK_CELLS + 1)
+        parts = chunks(draws.shape, layout.size, draws.size * layout.size // CHUNK_CELLS + 1)
         rows = np.vstack([join(layout, read(arrays, own), len(range(*own[1:]))) for own in parts])
         rows = rows[np.isfinite(rows).all(axis=1)]
     if not len(rows):
@@ -104,6 +105,7 @@ def _telling_draws(
     weights[np.append(columns.argmin(axis=0), columns.argmax(axis=0))] = 1.0
     stride = len(rows) // _SPREAD_DRAWS + 1
     weights[::stride] = stride
-    rows, weights = rows[weights > 0], weights[weights > 0]
+    rows = rows[weights > 0]
+    weights = weights[weights > 0]
     possible = conditional.is_possible(rows)
     return rows[possible], weights[possible] / weights[possible].sum()

@@ -55,7 +55,8 @@ class Summation:
     def __init__(
         self, terms: Mapping[str, Variable], sites: Sites, point: Mapping[Variable, np.ndarray]
     ) -> None:
-        self.sites, self.point = sites, point
+        self.sites = sites
+        self.point = point
         self._expander, expressions = expander_for(terms, sites, point, None)
         self.evaluator = self._expander.evaluator
         read = set(ancestors(expressions))
@@ -104,7 +105,8 @@ class Summation:
         """Keep a table's rows by their number of sites: none, one, or more."""
         arity = np.minimum((table.sites >= 0).sum(axis=1), 2)
         shape = self.evaluator.shape(table.values)
-        shared, sizes = shape[0] == 1, np.where(table.sites >= 0, self.sites.size[table.sites], 1)
+        shared = shape[0] == 1
+        sizes = np.where(table.sites >= 0, self.sites.size[table.sites], 1)
         for kind in np.unique(arity):
             rows = np.flatnonzero(arity == kind)
             values = table.values if shared or rows.size == arity.size else table.values[rows]
@@ -127,7 +129,8 @@ class Summation:
 
     def describe(self) -> str:
         """Say what kind of sum this is."""
-        count, width = self.sites.count, self.ordering.scopes.shape[1]
+        count = self.sites.count
+        width = self.ordering.scopes.shape[1]
         if self._enumerations or count == 1:
             return f"{count:,} site{'s' * (count > 1)}, by enumeration"
         if width == 1:
@@ -202,7 +205,8 @@ class Summation:
 
     def log_total(self) -> Variable:
         """Return the log of the sum, with its gradient: the tables', weighted by their beliefs."""
-        size, constant = self.schedule.target.size, pt.add(*self._constants, 0.0)
+        size = self.schedule.target.size
+        constant = pt.add(*self._constants, 0.0)
         total, beliefs = eliminate(pt.specify_shape(self._entries, (size,)), self.schedule)
         total = pt.switch(abs(constant) < np.inf, total + constant, -np.inf)
         blanks = [part.table.values for part in self._enumerations]

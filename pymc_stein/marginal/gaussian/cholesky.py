@@ -159,7 +159,9 @@ def _enter(g: Gaussian, j: int, shift: float, sd: float) -> float:
     """Shift the mean of a column that is out, and bring it in last if it has an sd."""
     if shift == 0.0 and sd == 0.0:
         return 0.0
-    count, (square, fit), change = g.info[COUNT], _look_at(g, j), 0.0
+    count = g.info[COUNT]
+    (square, fit) = _look_at(g, j)
+    change = 0.0
     if shift != 0.0:
         change, fit = shift * (fit - 0.5 * shift * square), fit - shift * square
         subtract(g.solved[:count], g.cross[:count], shift)
@@ -170,7 +172,10 @@ def _enter(g: Gaussian, j: int, shift: float, sd: float) -> float:
     for a in range(count):
         g.factor[a, count] = sd * g.cross[a]
     g.factor[count, count] = pivot = np.sqrt(1.0 + sd * sd * square)
-    g.solved[count], g.sd[count], g.inside[count], g.place[j] = sd * fit / pivot, sd, j, count
+    g.solved[count] = sd * fit / pivot
+    g.sd[count] = sd
+    g.inside[count] = j
+    g.place[j] = count
     g.info[COUNT] = count + 1
     return change - np.log(pivot) + 0.5 * g.solved[count] ** 2
 
@@ -178,7 +183,9 @@ def _enter(g: Gaussian, j: int, shift: float, sd: float) -> float:
 @lean
 def _leave(g: Gaussian, j: int) -> float:
     """Rotate a column to the last place, and drop it."""
-    first, last, factor = g.place[j], g.info[COUNT] - 1, g.factor
+    first = g.place[j]
+    last = g.info[COUNT] - 1
+    factor = g.factor
     pivot = factor[first, first]
     for a in range(last + 1 if first < last else 0):
         for b in range(max(first, a - 1), last):
@@ -189,9 +196,11 @@ def _leave(g: Gaussian, j: int) -> float:
         _rotate(factor[a, a:last], factor[a + 1, a:last], cosine, sine)
         _rotate(g.solved[a : a + 1], g.solved[a + 1 : a + 2], cosine, sine)
         pivot *= abs(sine)
-        g.inside[a], g.sd[a] = g.inside[a + 1], g.sd[a + 1]
+        g.inside[a] = g.inside[a + 1]
+        g.sd[a] = g.sd[a + 1]
         g.place[g.inside[a]] = a
-    g.place[j], g.info[COUNT] = -1, last
+    g.place[j] = -1
+    g.info[COUNT] = last
     return np.log(pivot) - 0.5 * g.solved[last] ** 2
 
 
@@ -210,7 +219,8 @@ def allows(g: Gaussian, site: int, digit: int) -> bool:
 @lean
 def set_site(g: Gaussian, site: int, digit: int) -> float:
     """Give a site a digit that it allows. Its columns then come last in the factor."""
-    change, old = 0.0, g.digit[site]
+    change = 0.0
+    old = g.digit[site]
     for j in range(g.start[site + 1] - 1, g.start[site] - 1, -1):
         if g.place[j] >= 0:
             change += _leave(g, j)
@@ -223,19 +233,22 @@ def set_site(g: Gaussian, site: int, digit: int) -> float:
 
 @lean
 def _load_precisions(g: Gaussian, precision: np.ndarray) -> bool:
-    g.level[COMMON], changed = precision[0], False
+    g.level[COMMON] = precision[0]
+    changed = False
     if not 0.0 < dot(precision, precision) < np.inf or precision[0] == 0.0:
         return False
     for r in range(precision.size):
         ratio = precision[r] / precision[0]
         ratio = ratio * _SPLITTER - (ratio * _SPLITTER - ratio)
-        changed, g.weights[r] = changed | (ratio != g.weights[r]), ratio
+        changed = changed | (ratio != g.weights[r])
+        g.weights[r] = ratio
     if changed:
         g.level[LOG_WEIGHTS] = 0.0
         for r in range(precision.size):
             g.level[LOG_WEIGHTS] += np.log(g.weights[r])
         for j in range(g.place.size):
-            g.lane[j], g.products[g.holder.size, j] = -1, np.nan
+            g.lane[j] = -1
+            g.products[g.holder.size, j] = np.nan
         for lane in range(g.holder.size):
             g.holder[lane] = -1
     return True
@@ -244,7 +257,8 @@ def _load_precisions(g: Gaussian, precision: np.ndarray) -> bool:
 @lean
 def load_block(g: Gaussian, point: np.ndarray) -> float:
     """Build the state from ``entries`` and a point's sites, and return the log likelihood."""
-    rows, end = g.residual.size, g.entries.size
+    rows = g.residual.size
+    end = g.entries.size
     for a in range(g.info[COUNT]):
         g.place[g.inside[a]] = -1
     g.info[COUNT] = 0

@@ -18,7 +18,7 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.locality import Locality
 from pymc_stein.graph.rewriting import substitute
 from pymc_stein.marginal.discrete.planner import planner_of
-from pymc_stein.marginal.gaussian.log_density import CollapsedTarget
+from pymc_stein.marginal.gaussian.log_density import CollapsedDensity
 from pymc_stein.marginal.gaussian.proof import GaussianBlock, NotGaussian
 
 
@@ -32,14 +32,17 @@ class TwoNormals:
     levels = None
 
     def __init__(self, model: Model, block: GaussianBlock, expression: Variable) -> None:
-        [statistic], point = model.replace_rvs_by_values([expression]), planner_of(model).start
+        [statistic] = model.replace_rvs_by_values([expression])
+        point = planner_of(model).start
         elements = Elements(Evaluator(point), [*block.indicators.point, *block.coefficients.point])
         local = Locality(elements, block.indicators, block.coefficients).of(statistic)
         if local is None or (local.coefficient < 0).any():
             raise NotGaussian("it is not a line in one coefficient")
         columns = np.flatnonzero(block.coefficient >= 0)
         self._column = columns[np.argsort(block.coefficient[columns])][local.coefficient]
-        self._site, self._block, self.size = block.site[self._column], block, local.site.size
+        self._site = block.site[self._column]
+        self._block = block
+        self.size = local.site.size
         if ((local.site >= 0) & (local.site != self._site)).any():
             raise NotGaussian("it reads another coefficient's indicator")
         graphs = [substitute([statistic], block.setting(d, c))[0] for c in (0, 1) for d in (0, 1)]
@@ -49,9 +52,10 @@ class TwoNormals:
         self.bounds = [-self.largest_step, self.largest_step]
         self.width = 16 * self.size + 5 * block.site.size
 
-    def reads(self, target: CollapsedTarget) -> None:
+    def reads(self, target: CollapsedDensity) -> None:
         """Say where the samples come from."""
-        self._target, layout = target, target.layout
+        self._target = target
+        layout = target.layout
         self._places = layout.positions(self._lines.layout.point)
         indicators = layout.positions(self._block.indicators.point)
         self._indicators = (
@@ -62,7 +66,8 @@ class TwoNormals:
     def _chances(self, sample: Sample) -> np.ndarray:
         """Return the chance of each element's second digit, from the flip pair's drifts."""
         assert sample.points is not None and sample.drifts is not None
-        sites, (places, own) = self._target.sites, self._indicators
+        sites = self._target.sites
+        (places, own) = self._indicators
         widths = np.where(sites.windowed, 2, sites.size - 1)
         drifts = sample.drifts[:, (np.cumsum(widths) - widths)[own]] * sites.count
         chance = np.clip(sample.points[:, places] - self._block.origin + drifts, 0.0, 1.0)
@@ -72,10 +77,13 @@ class TwoNormals:
         """Return the weights, the means and the sds, each as (draw, digit, element)."""
         assert sample.points is not None
         lines = self._lines(sample.points[:, self._places]).reshape(len(sample), 2, 2, self.size)
-        laws, chance = self._target.laws(sample.points)[..., self._column], self._chances(sample)
-        base, slope = lines[:, 0], lines[:, 1] - lines[:, 0]
+        laws = self._target.laws(sample.points)[..., self._column]
+        chance = self._chances(sample)
+        base = lines[:, 0]
+        slope = lines[:, 1] - lines[:, 0]
         weights = np.stack([1 - chance, chance], axis=1)
-        mean, sd = base + slope * laws[:, 0], np.abs(slope) * laws[:, 1]
+        mean = base + slope * laws[:, 0]
+        sd = np.abs(slope) * laws[:, 1]
         return weights, np.where(weights > 0, mean, 0.0), np.where(weights > 0, sd, 0.0)
 
     def moments(self, sample: Sample, centre: np.ndarray) -> np.ndarray:

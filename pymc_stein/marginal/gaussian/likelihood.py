@@ -37,12 +37,14 @@ def _posterior(g: Gaussian, first: int, mean: np.ndarray, variance: np.ndarray) 
 
 @lean
 def _record_laws(g: Gaussian, site: int, moments: np.ndarray, laws: np.ndarray) -> None:
-    digit, first = g.digit[site], g.info[COUNT]
+    digit = g.digit[site]
+    first = g.info[COUNT]
     for j in range(g.start[site], g.start[site + 1]):
         first = min(first, g.place[j]) if g.place[j] >= 0 else first
     _posterior(g, first, moments[0], moments[1])
     for j in range(g.start[site], g.start[site + 1]):
-        a, scale = g.place[j], entry(g, SCALE, digit, j)
+        a = g.place[j]
+        scale = entry(g, SCALE, digit, j)
         laws[0, digit, j] = entry(g, CENTRE, digit, j) + (scale * moments[0, a] if a >= 0 else 0.0)
         laws[1, digit, j] = scale * (np.sqrt(moments[1, a]) if a >= 0 else 1.0)
 
@@ -50,7 +52,9 @@ def _record_laws(g: Gaussian, site: int, moments: np.ndarray, laws: np.ndarray) 
 @inner
 def _derivatives(g: Gaussian, moments: np.ndarray, out: np.ndarray) -> None:
     """Fill in the log likelihood's derivative in each entry of the tables (Fisher's identity)."""
-    count, rows, columns = g.info[COUNT], g.residual.size, g.place.size
+    count = g.info[COUNT]
+    rows = g.residual.size
+    columns = g.place.size
     _posterior(g, 0, moments[0], moments[1])
     fitted, spread = np.zeros(rows), np.zeros(rows)
     solved = np.empty((count, rows))
@@ -70,7 +74,8 @@ def _derivatives(g: Gaussian, moments: np.ndarray, out: np.ndarray) -> None:
         of_precision[r] = 0.5 * (1 / precision - (of_residual[r] / precision) ** 2 - spread[r])
     for site in range(g.digit.size):
         for j in range(g.start[site], g.start[site + 1]):
-            a, at = g.place[j], g.digit[site] * columns + j
+            a = g.place[j]
+            at = g.digit[site] * columns + j
             out[2 * SHIFT * columns + at] = -dot(g.design[j], of_residual)
             if a >= 0:
                 out[2 * SD * columns + at] = (moments[0, a] ** 2 + moments[1, a] - 1) / g.sd[a]
@@ -101,7 +106,8 @@ def marginals_at(
         if laws.shape[0]:
             _record_laws(g, g.source.size, moments, laws[n])
         for site in range(g.source.size if odds.shape[0] else 0):
-            digit, change = g.digit[site], -np.inf
+            digit = g.digit[site]
+            change = -np.inf
             if allows(g, site, 1 - digit):
                 change = set_site(g, site, 1 - digit)
                 if laws.shape[0]:

@@ -15,7 +15,7 @@ from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.rewriting import flatten
 from pymc_stein.marginal.gaussian.likelihood import marginals_at
 from pymc_stein.marginal.gaussian.state import Collapsed, collapsed_block
-from pymc_stein.model.log_density import Target
+from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.memory import remembered_for
 from pymc_stein.model.site_density import SiteDensity, log_density_terms
 
@@ -30,14 +30,15 @@ def collapsed_variables(model: Model) -> list[Variable]:
     return [model.values_to_rvs[var] for var in block.coefficients.point] if block else []
 
 
-class CollapsedTarget(Target):
+class CollapsedDensity(LogDensity):
     """Its points lack the coefficients. The flips get each site's odds as one more variable."""
 
     def __init__(self, model: Model, example: Mapping[str, np.ndarray]) -> None:
         super().__init__(model, example, collapsed_variables(model))
         block = collapsed_block(model)
         assert block is not None
-        self.block, self._rest = block, log_density_terms(model, without=block.terms)
+        self.block = block
+        self._rest = log_density_terms(model, without=block.terms)
         entries = flatten(block.tables)
         self.terms = self._rest | {", ".join(sorted(block.terms)): entries.sum()}
         self._weights = pt.tensor("weights", dtype="float64", shape=(self._entries,))
@@ -66,7 +67,8 @@ class CollapsedTarget(Target):
         shapes = [(self._entries,), (self.block.indicators.size,), (2, 2, self.block.site.size)]
         found = [np.zeros((len(points) * want, *shape)) for want, shape in zip(wanted, shapes)]
         with COMPILING:  # Threads share the kernel's state.
-            own, rows = self._collapsed(), np.require(points, np.float64, ["C", "W"])
+            own = self._collapsed()
+            rows = np.require(points, np.float64, ["C", "W"])
             return [marginals_at(own.state, own.tables.handle, rows, *found), *found]
 
     def density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -101,8 +103,8 @@ class CollapsedTarget(Target):
         return self._run(points, False, True, True)[3]
 
 
-def collapsed_target_of(model: Model, example: Mapping[str, np.ndarray]) -> CollapsedTarget:
+def collapsed_density_of(model: Model, example: Mapping[str, np.ndarray]) -> CollapsedDensity:
     """Return a model's collapsed target, compiled only once. ``example`` is one draw, by name."""
-    target = remembered_for(model, "collapsed target", lambda: CollapsedTarget(model, example))
+    target = remembered_for(model, "collapsed target", lambda: CollapsedDensity(model, example))
     target.check_shapes(example)
     return target

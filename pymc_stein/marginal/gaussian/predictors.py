@@ -34,7 +34,8 @@ class Predictor:
     """
 
     def __init__(self, mean: Variable, locality: Locality) -> None:
-        self._locality, self._elements = locality, locality.elements
+        self._locality = locality
+        self._elements = locality.elements
         self._evaluator = locality.evaluator
         self._leaves: list[tuple[Variable, csr_array, Local]] = []
         count = self._evaluator.size(mean)
@@ -70,7 +71,8 @@ class Predictor:
 
     def _split_product(self, var: Variable, matrix: csr_array, scales: list[Variable]) -> bool:
         """Move the data into the matrix, and carry the scalars on to the effects."""
-        evaluator, factors = self._evaluator, factors_of(var)
+        evaluator = self._evaluator
+        factors = factors_of(var)
         fixed = list(filter(evaluator.is_fixed, factors))
         scalars = [v for v in factors if v not in fixed and evaluator.size(v) == 1]
         arrays = [v for v in factors if v not in fixed and v not in scalars]
@@ -94,7 +96,8 @@ class Predictor:
         used = np.flatnonzero(np.bincount(matrix.indices, minlength=matrix.shape[1]))
         _, first, which = np.unique(local.formula[used], return_index=True, return_inverse=True)
         merging = csr_array((np.ones(used.size), (used, which)), (matrix.shape[1], first.size))
-        self.matrix, self.local = matrix @ merging, local.take(used[first])
+        self.matrix = matrix @ merging
+        self.local = local.take(used[first])
         self.effects = flatten(variables)[used[first]]
 
 

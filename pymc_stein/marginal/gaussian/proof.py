@@ -74,7 +74,8 @@ class GaussianBlock:
     def __init__(
         self, model: Model, point: Mapping[Variable, np.ndarray], rvs: list[Variable]
     ) -> None:
-        self._model, self._evaluator = model, Evaluator(point)
+        self._model = model
+        self._evaluator = Evaluator(point)
         data = observations(model)
         seen = [rv for rv in data if _is_normal(rv) and self._parents(_parameters(rv)[:1], rvs)]
         self.terms = {rv.name for rv in [*rvs, *seen]}
@@ -144,7 +145,8 @@ class GaussianBlock:
 
     def _arrange(self, predictor: Predictor, priors: list[Variable]) -> np.ndarray:
         """Give each coefficient one column and one site. Return the effect behind each column."""
-        local, size = predictor.local, self.coefficients.size
+        local = predictor.local
+        size = self.coefficients.size
         uses = np.bincount(local.coefficient[local.coefficient >= 0], minlength=size)
         if (uses > 1).any():
             shared = [v for v, part in self.coefficients.slices.items() if (uses[part] > 1).any()]
@@ -164,7 +166,8 @@ class GaussianBlock:
             )
         site = np.where(site < 0, self.indicators.size, site)
         order = np.argsort(site, kind="stable")
-        self.site, self.coefficient = site[order], coefficient[order]
+        self.site = site[order]
+        self.coefficient = coefficient[order]
         matrix = predictor.matrix.T.tocsr()
         matrix.resize(site.size, matrix.shape[1])
         self.design = matrix[order].toarray()
@@ -174,9 +177,9 @@ class GaussianBlock:
 
     def _largest_free(self, site: np.ndarray, coefficient: np.ndarray) -> list[Variable]:
         """Return the largest variable of coefficients that follow no indicator, if there is one."""
-        governed = np.zeros(self.coefficients.size + 1, dtype=bool)
-        governed[coefficient[(site >= 0) & (site < self.indicators.size)]] = True
-        free = [v for v, part in self.coefficients.slices.items() if not governed[part].any()]
+        switched = np.zeros(self.coefficients.size + 1, dtype=bool)
+        switched[coefficient[(site >= 0) & (site < self.indicators.size)]] = True
+        free = [v for v, part in self.coefficients.slices.items() if not switched[part].any()]
         return self._read(sorted(free, key=lambda var: self.coefficients.point[var].size)[-1:])
 
     def setting(self, digit: int, coefficient: float) -> dict[Variable, Variable]:
@@ -192,7 +195,8 @@ class GaussianBlock:
         self, predictor: Predictor, order: np.ndarray, centre: Variable, scale: Variable
     ) -> list[Variable]:
         unused = np.zeros(order.size - predictor.matrix.shape[1])
-        effects, rows = pt.concatenate([predictor.effects, unused])[order], []
+        effects = pt.concatenate([predictor.effects, unused])[order]
+        rows = []
         priors = [pt.concatenate([v, [k]])[self.coefficient] for k, v in enumerate([centre, scale])]
         for digit in range(2):
             base, mean, sd = substitute([effects, *priors], self.setting(digit, 0.0))

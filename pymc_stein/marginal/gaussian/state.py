@@ -44,9 +44,11 @@ class Collapsed:
         rest: Mapping[str, Variable],
         native: bool = True,
     ) -> None:
-        self.block, self.reads = block, set(ancestors(block.tables))
+        self.block = block
+        self.reads = set(ancestors(block.tables))
         self.tables = layout.compile([pt.add(0.0, 0.0, *rest.values()), *block.tables], native)
-        (columns, rows), sites = block.design.shape, block.indicators.size
+        (columns, rows) = block.design.shape
+        sites = block.indicators.size
         room = min(columns, _MOST_INSIDE, max(_MOST_PRODUCTS // columns, MOST_ALWAYS_IN))
         self.state = Gaussian(
             design=block.design,
@@ -89,8 +91,8 @@ def _pays(block: GaussianBlock, planner: Planner) -> bool:
     rvs = [planner.model.values_to_rvs[var] for var in block.indicators.point]
     if sum(_expected_on(rv, planner) for rv in rvs) > MOST_ALWAYS_IN:
         return False
-    governed = block.design[: np.searchsorted(block.site, block.indicators.size)]
-    if block.indicators.size <= _FEW_SITES or np.count_nonzero(governed[:, 0]) > MOST_SITES:
+    switched = block.design[: np.searchsorted(block.site, block.indicators.size)]
+    if block.indicators.size <= _FEW_SITES or np.count_nonzero(switched[:, 0]) > MOST_SITES:
         return True
     return not all(
         planner.verdict(group).block
@@ -103,7 +105,8 @@ def _expected_on(rv: Variable, planner: Planner) -> float:
     """Return how many indicators a fixed prior expects to be on, or zero if it is learnt."""
     if op_name(rv) != "BernoulliRV":
         return 0.0
-    [chance], priors = rv.owner.op.dist_params(rv.owner), planner.priors
+    [chance] = rv.owner.op.dist_params(rv.owner)
+    priors = planner.priors
     return (
         float(np.mean(priors.value(chance)) * priors.size(rv)) if priors.is_fixed(chance) else 0.0
     )

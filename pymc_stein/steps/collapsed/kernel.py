@@ -25,7 +25,8 @@ from pymc_stein.marginal.gaussian.cholesky import (
 from pymc_stein.native.calls import call_into, hot, inner, kernel, lean
 from pymc_stein.native.stream import exponential, normal, uniform
 
-_STEPS_OUT, _SHRINKINGS = 12, 200
+_STEPS_OUT = 12
+_SHRINKINGS = 200
 _WIDTHS_PER_MOVE = 4.0
 """A slice of a normal is about this many times as wide as the mean move within it."""
 
@@ -79,7 +80,8 @@ def _swaps(
         if s.digit[partners[k, 0]] != s.digit[partners[k, 1]]:
             moved += _swap(g, s, partners[k, 0], partners[k, 1], stream)
     for group in range(groups.shape[0]):
-        start, count = groups[group, 0], groups[group, 1] - groups[group, 0]
+        start = groups[group, 0]
+        count = groups[group, 1] - groups[group, 0]
         for _ in range(count):
             i, j = start + int(uniform(stream) * count), start + int(uniform(stream) * count)
             if s.digit[i] != s.digit[j]:
@@ -108,14 +110,20 @@ def _slice(
     stream: np.ndarray,
 ) -> None:
     """Move one coordinate by slice sampling, with a limit on stepping out."""
-    place, in_block, start = scale[0], scale[1], point[scale[0]]
+    place = scale[0]
+    in_block = scale[1]
+    start = point[scale[0]]
     height = _density(g, handle, point, place, start, in_block) - exponential(stream)
-    low, left = start - width * uniform(stream), int(_STEPS_OUT * uniform(stream))
-    high, right = low + width, _STEPS_OUT - 1 - left
+    low = start - width * uniform(stream)
+    left = int(_STEPS_OUT * uniform(stream))
+    high = low + width
+    right = _STEPS_OUT - 1 - left
     while left > 0 and _density(g, handle, point, place, low, in_block) > height:
-        low, left = low - width, left - 1
+        low = low - width
+        left = left - 1
     while right > 0 and _density(g, handle, point, place, high, in_block) > height:
-        high, right = high + width, right - 1
+        high = high + width
+        right = right - 1
     for _ in range(_SHRINKINGS):
         value = low + (high - low) * uniform(stream)
         if _density(g, handle, point, place, value, in_block) > height:
@@ -161,7 +169,8 @@ def collapsed_sweep(
     column's coefficient in the point. ``scales`` has rows (place, whether the tables read it).
     """
     for k in range(scales.shape[0]):
-        start, width = point[scales[k, 0]], np.exp(log_widths[k])
+        start = point[scales[k, 0]]
+        width = np.exp(log_widths[k])
         _slice(g, handle, point, scales[k], width, stream)
         distance = _WIDTHS_PER_MOVE * abs(point[scales[k, 0]] - start) / width
         log_widths[k] += gain * (min(distance, 4.0) - 1.0)

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-_PARTNERS, _LEAST_CORRELATION, _CELLS = 2, 0.5, 4_000_000
+_PARTNERS = 2
+_LEAST_CORRELATION = 0.5
+_CELLS = 4_000_000
 _MOST_PRODUCTS = 1e11
 """Beyond so many multiplications, a column is compared only with those near it."""
 
@@ -11,8 +13,10 @@ def similar_pairs(columns: np.ndarray) -> np.ndarray:
     """Pair each row of (column, observation) with the few that are most correlated with it."""
     unit = (columns - columns.mean(axis=1, keepdims=True)).astype(np.float32)
     unit /= np.maximum(np.linalg.norm(unit, axis=1, keepdims=True), 1e-30)
-    count, found = len(unit), [np.empty((0, 2), dtype=np.int64)]
-    step, reach = max(_CELLS // count, 1), int(_MOST_PRODUCTS / max(unit.size, 1))
+    count = len(unit)
+    found = [np.empty((0, 2), dtype=np.int64)]
+    step = max(_CELLS // count, 1)
+    reach = int(_MOST_PRODUCTS / max(unit.size, 1))
     for start in range(0, count, step):
         first = max(start - reach, 0)
         strength = np.abs(unit[start : start + step] @ unit[first : start + step + reach].T)

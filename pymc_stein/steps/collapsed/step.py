@@ -42,7 +42,8 @@ class _Moves:
     """All that the kernel takes, for the data as it is."""
 
     def __init__(self, step: "CollapsedFlip", block: GaussianBlock, point: dict) -> None:
-        model, self.layout = step.model, Layout(point)
+        model = step.model
+        self.layout = Layout(point)
         terms = log_density_terms(model, without=block.terms)
         # Only slices need the rest of the density as a whole.
         self.collapsed = Collapsed(block, self.layout, terms if step.scales else {}, step._native)
@@ -63,7 +64,8 @@ class _Moves:
 
     def thin_out(self, vector: np.ndarray) -> None:
         """Turn all indicators off if many are on, unless the prior forbids that."""
-        source, off = self.collapsed.state.source, self.collapsed.block.sparsest()
+        source = self.collapsed.state.source
+        off = self.collapsed.block.sparsest()
         if np.count_nonzero(vector[source] != off) > _CROWDED:
             sparse = vector.copy()
             sparse[source] = off
@@ -135,7 +137,8 @@ class CollapsedFlip(Step):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        self.sweeps, self.kinds = positive_integer("sweeps", sweeps), read_moves(moves)
+        self.sweeps = positive_integer("sweeps", sweeps)
+        self.kinds = read_moves(moves)
         if self.kinds.transfers:
             raise ValueError("CollapsedFlip has no transfers: between indicators they are swaps.")
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
@@ -144,7 +147,8 @@ class CollapsedFlip(Step):
             raise ValueError("Swaps alone would never move a lone indicator. Add 'flip' to moves.")
         warn_of_slow_ops(built.collapsed.tables.slow_ops + built.rest.slow_ops)
         graphs = [*owners(self.model), *observations(self.model).values()]
-        self._current, self.log_widths = Current(graphs, built), np.zeros(len(built.scales))
+        self._current = Current(graphs, built)
+        self.log_widths = np.zeros(len(built.scales))
 
     def _prove(self, point: dict[Variable, np.ndarray]) -> GaussianBlock:
         try:
@@ -181,7 +185,8 @@ class CollapsedFlip(Step):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
         moves = self._current.get(self._build)
-        state, vector = moves.collapsed.state, self._pack(point, moves.layout)
+        state = moves.collapsed.state
+        vector = self._pack(point, moves.layout)
         if len(self.log_widths) != len(moves.scales):
             self.log_widths = np.zeros(len(moves.scales))
         if self.tune and not self.tuned_draws and self.kinds.flips:

@@ -45,7 +45,8 @@ def _below_sigmoid(u: float, change: float) -> bool:
 def _flip_sweep(s: FactorState, heat_bath: bool, stream: np.ndarray, rates: np.ndarray) -> int:
     moved = 0
     for i in range(s.digit.size):
-        size, u = s.site[i, SIZE], uniform(stream)
+        size = s.site[i, SIZE]
+        u = uniform(stream)
         if heat_bath and size == 2:  # The commonest case needs no table of rates.
             digit = 1 - s.digit[i]
             if not _below_sigmoid(u, flip_change(s, i, digit)):
@@ -87,7 +88,8 @@ def _pair_sweep(
         for _ in range(count * (TRANSFERS_PER_CELL if transfers else 1)):
             i, j = start + int(uniform(stream) * count), start + int(uniform(stream) * count)
             amount = _amount(s.digit[i] + s.digit[j], stream) if transfers else 0
-            shift, tried = pair_shift(s, i, j, amount), tried + 1
+            shift = pair_shift(s, i, j, amount)
+            tried = tried + 1
             if uniform(stream) < pair_rate(s, i, j, shift, heat_bath, 0.0):
                 move_pair(s, i, j, shift)
                 moved += 1
@@ -124,7 +126,8 @@ def sweep(
             tried += n
         if groups is not None:
             of_pairs = _pair_sweep(s, heat_bath, stream, groups)
-            moved, tried = moved + of_pairs[0], tried + of_pairs[1]
+            moved = moved + of_pairs[0]
+            tried = tried + of_pairs[1]
     if windows is not None and gain > 0.0:
         tune_windows(s, point, windows, gain)
     store(s, point)

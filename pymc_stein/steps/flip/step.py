@@ -81,7 +81,8 @@ class SingleSiteFlip(SiteStep):
         blocked: bool = True,
     ) -> None:
         self.sweeps = positive_integer("sweeps", sweeps)
-        self.kinds, self._named = read_moves(moves), vars is not None
+        self.kinds = read_moves(moves)
+        self._named = vars is not None
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
         self._prepare(rule, WINDOW, exhaustive=rule == "heat_bath" and self.kinds.flips)
         self.__dict__.pop("_priors", None)

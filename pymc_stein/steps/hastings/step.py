@@ -80,9 +80,11 @@ class MetropolisHastings(Step):
         blocked: bool = True,
     ) -> None:
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
-        self._layout, terms = Layout(self._start), log_density_terms(self.model)
+        self._layout = Layout(self._start)
+        terms = log_density_terms(self.model)
         self._input = pt.dvector("point")
-        current, accepted = self._layout.sections(self._input), []
+        current = self._layout.sections(self._input)
+        accepted = []
         for var in self.vars:
             rv = self.model.values_to_rvs[var]
             own = (

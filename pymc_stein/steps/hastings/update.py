@@ -38,7 +38,8 @@ def update(
     point: Mapping[Variable, np.ndarray],
 ) -> tuple[Variable, Variable]:
     """Return a value variable's next value, and whether the proposal was accepted."""
-    rv, transform = model.values_to_rvs[var], model.rvs_to_transforms.get(model.values_to_rvs[var])
+    rv = model.values_to_rvs[var]
+    transform = model.rvs_to_transforms.get(model.values_to_rvs[var])
 
     def on_values(expression: Variable) -> Variable:
         return model.replace_rvs_by_values([expression])[0]

@@ -26,7 +26,7 @@ _LARGEST_GROUP = 10
 
 
 @dataclass
-class Governed:
+class IndicatorPair:
     """An array of indicators, an array of coefficients, and each coefficient's site or -1."""
 
     indicator: Variable
@@ -34,11 +34,12 @@ class Governed:
     site: np.ndarray
 
 
-def governed_by(
+def pair_indicators(
     model: Model, point: Mapping[Variable, np.ndarray], indicators: Sequence[Variable]
-) -> list[Governed]:
+) -> list[IndicatorPair]:
     """Pair some discrete value variables, each with at most one continuous one."""
-    evaluator, found = Evaluator(point), list[Governed]()
+    evaluator = Evaluator(point)
+    found = list[IndicatorPair]()
     binary = [v for v in indicators if _is_binary(model, point, v)]
     graphs = (
         with_plain_matrices(inline(_graphs(model), model.value_vars), evaluator) if binary else []
@@ -58,7 +59,7 @@ def governed_by(
             layouts = Layout({indicator: point[indicator]}), Layout({var: point[var]})
             locality = Locality(Elements(evaluator, [indicator, var]), *layouts, affine=False)
             if (site := _meeting(graphs, locality, indicator, var)) is not None:
-                found.append(Governed(indicator, var, site))
+                found.append(IndicatorPair(indicator, var, site))
                 break
     return found
 

@@ -9,7 +9,8 @@ from pymc_stein.native.calls import kernel, lean
 @lean
 def _try(s: FactorState, members: np.ndarray, least: float) -> float:
     """Flip some binary sites in turn, and keep that if the change in all is above ``least``."""
-    change, done = 0.0, 0
+    change = 0.0
+    done = 0
     for k in range(members.size):
         i = members[k]
         change += flip_change(s, i, 1 - s.digit[i])
@@ -36,10 +37,13 @@ def move_together(
     A group is an indicator and then its coefficients, whose windows hold two values. It moves if
     its change is above its entry in ``least``. A move and its reverse pass through the same states.
     """
-    n, changes, path = s.digit.size, np.zeros(least.size), np.empty(members.size, dtype=np.int64)
+    n = s.digit.size
+    changes = np.zeros(least.size)
+    path = np.empty(members.size, dtype=np.int64)
     for group in range(least.size):
         for k in range(start[group] + 1, start[group + 1]):
-            i, place = members[k], s.site[members[k], SOURCE]
+            i = members[k]
+            place = s.site[members[k], SOURCE]
             s.given[i] = point[place]
             s.given[n + i] = (
                 proposal[place] - point[place] if proposal[place] != point[place] else 1
@@ -47,11 +51,13 @@ def move_together(
     s.info[STALE] = 1
     load(s, point)
     for group in range(least.size):
-        own, count = members[start[group] : start[group + 1]], 0
+        own = members[start[group] : start[group + 1]]
+        count = 0
         for k in range(own.size):
             i = own[k] if s.digit[own[0]] else own[own.size - 1 - k]
             if proposal[s.site[i, SOURCE]] != point[s.site[i, SOURCE]]:
-                path[count], count = i, count + 1
+                path[count] = i
+                count = count + 1
         changes[group] = _try(s, path[:count], least[group])
         if changes[group] > least[group]:
             for i in own:

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pymc_stein.model.site_density import SiteDensity, warn_of_slow_ops
 from pymc_stein.pymc_internals import set_scales
 from pymc_stein.steps.base import Point, Step
-from pymc_stein.steps.joint.indicators import Governed
+from pymc_stein.steps.joint.indicators import IndicatorPair
 from pymc_stein.steps.joint.kernel import move_together
 
 _FREEDOM = 6.0
@@ -22,7 +22,9 @@ _FREEDOM = 6.0
 _PLAIN = 0.1
 """The share of draws that flip the indicators alone, in case a proposal is poor."""
 
-_FIRST_FITS, _FIT_EVERY, _PROBE = 15, 10, 1.5
+_FIRST_FITS = 15
+_FIT_EVERY = 10
+_PROBE = 1.5
 
 
 @dataclass_state
@@ -57,29 +59,27 @@ class JointFlip(Step):
         self,
         vars: Sequence[Variable],
         *,
-        governed: Sequence[Governed],
+        pairs: Sequence[IndicatorPair],
         model: Model,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(vars, model, None, None, compile_kwargs)
-        indicators, coefficients = (
-            [g.indicator for g in governed],
-            [g.coefficient for g in governed],
-        )
+        indicators = [g.indicator for g in pairs]
+        coefficients = [g.coefficient for g in pairs]
         self.density = SiteDensity(model, self.vars, self._start, window=2, native=self._native)
-        function, layout = self.density.function(), self.density.layout
+        function = self.density.function()
+        layout = self.density.layout
         warn_of_slow_ops(function.slow_ops)
         own = function.sites.layout
         firsts = np.cumsum([0, *(self._start[var].size for var in indicators)])
         group = np.concatenate(
-            [np.where(g.site < 0, -1, g.site + k) for g, k in zip(governed, firsts)]
+            [np.where(g.site < 0, -1, g.site + k) for g, k in zip(pairs, firsts)]
         )
         used = group >= 0
-        self._group, self.places = group[used], layout.positions(coefficients)[used]
-        self._sites, self._origin = (
-            layout.positions(indicators),
-            function.sites.origin[own.positions(indicators)],
-        )
+        self._group = group[used]
+        self.places = layout.positions(coefficients)[used]
+        self._sites = layout.positions(indicators)
+        self._origin = function.sites.origin[own.positions(indicators)]
         owner = np.append(np.arange(firsts[-1]), self._group)
         order = np.argsort(owner, kind="stable")
         self._members = np.append(own.positions(indicators), own.positions(coefficients)[used])[
@@ -88,7 +88,8 @@ class JointFlip(Step):
         self._starts = np.searchsorted(owner[order], np.arange(firsts[-1] + 1))
         self._rank = (np.argsort(order) - self._starts[owner])[firsts[-1] :] - 1
         self.centre = np.tile(layout.example[self.places], (2, 1))
-        self.width, self.drift = np.full_like(self.centre, 0.3), np.zeros_like(self.centre)
+        self.width = np.full_like(self.centre, 0.3)
+        self.drift = np.zeros_like(self.centre)
 
     def _digits(self, vector: np.ndarray) -> np.ndarray:
         return (vector[self._sites] - self._origin).astype(int)
@@ -97,7 +98,8 @@ class JointFlip(Step):
         self, vector: np.ndarray, digits: np.ndarray, values: np.ndarray, least: np.ndarray
     ) -> np.ndarray:
         proposal = vector.copy()
-        proposal[self._sites], proposal[self.places] = self._origin + digits, values
+        proposal[self._sites] = self._origin + digits
+        proposal[self.places] = values
         state = self.density.function().state
         return move_together(state, vector, proposal, self._starts, self._members, least)
 
@@ -105,8 +107,10 @@ class JointFlip(Step):
         """Take a Newton step for each coefficient under each digit, given all else as it is."""
         never = np.full(self._sites.size, np.inf)
         for digit, rank in np.ndindex(2, self._rank.max() + 1):
-            centre, width = self.centre[digit], self.width[digit]
-            reach, digits = _PROBE * width * (self._rank == rank), np.full(never.size, digit)
+            centre = self.centre[digit]
+            width = self.width[digit]
+            reach = _PROBE * width * (self._rank == rank)
+            digits = np.full(never.size, digit)
             low, middle, high = (
                 self._offer(vector, digits, centre + side * reach, never)[self._group]
                 for side in (-1, 0, 1)
@@ -141,20 +145,22 @@ class JointFlip(Step):
         vector = self._pack(point, self.density.layout)
         if self._gain() and (self.tuned_draws <= _FIRST_FITS or self.tuned_draws % _FIT_EVERY == 0):
             self._fit(vector, min(_FIRST_FITS / self.tuned_draws, 1.0) ** 0.7)
-        digits, values = self._digits(vector), vector[self.places]
+        digits = self._digits(vector)
+        values = vector[self.places]
         least = -self.rng.standard_exponential(digits.size)
         if self.rng.random() < _PLAIN:
             least = self.rng.logistic(size=digits.size)  # Barker's rule, which has no period.
         else:
             centre, scale = self._laws(1 - digits)
-            old, values = values, centre + scale * self.rng.standard_t(_FREEDOM, values.size)
+            old = values
+            values = centre + scale * self.rng.standard_t(_FREEDOM, values.size)
             least += self._log_proposal(1 - digits, values) - self._log_proposal(digits, old)
         changes = self._offer(vector, 1 - digits, values, least)
         return self._unpack(point), [{"flip_rate": float(np.mean(changes > least))}]
 
 
 class FollowingNUTS(pm.NUTS):
-    """NUTS whose mass for each governed coefficient follows its indicator.
+    """NUTS whose mass for each switched coefficient follows its indicator.
 
     One mass for both values would need the steps of the narrow law and the paths of the wide one.
     The indicators stay as they are within a path, so the mass may depend on them.
@@ -164,7 +170,8 @@ class FollowingNUTS(pm.NUTS):
         """Take the masses from a step whose coefficients are among this one's variables."""
         positions = flips.density.layout.positions(self.vars)
         order = np.argsort(positions)
-        self._flips, self._places = flips, order[np.searchsorted(positions[order], flips.places)]
+        self._flips = flips
+        self._places = order[np.searchsorted(positions[order], flips.places)]
         return self
 
     def step(self, point: Point) -> Any:

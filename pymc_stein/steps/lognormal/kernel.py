@@ -52,15 +52,19 @@ def lognormal_sweep(
     All proposals of a sweep are drawn first. Each site then has two values, and one evaluation
     of the tables serves them all.
     """
-    n, accepted = s.digit.size, 0
+    n = s.digit.size
+    accepted = 0
     proposed, correction = np.empty(n), np.empty(n)
     for _ in range(sweeps):
         for i in range(n):
-            value, noise = point[s.site[i, SOURCE]], np.exp(log_sigma[i]) * normal(stream)
+            value = point[s.site[i, SOURCE]]
+            noise = np.exp(log_sigma[i]) * normal(stream)
             proposed[i], correction[i] = propose(value, bounds[i, 0], bounds[i, 1], noise)
             if not 0.0 < abs(proposed[i] - value) < np.inf or correction[i] == -np.inf:
-                proposed[i], correction[i] = value + max(abs(value), 1.0), -np.inf
-            s.given[i], s.given[n + i] = min(value, proposed[i]), abs(proposed[i] - value)
+                proposed[i] = value + max(abs(value), 1.0)
+                correction[i] = -np.inf
+            s.given[i] = min(value, proposed[i])
+            s.given[n + i] = abs(proposed[i] - value)
         s.info[STALE] = 1
         load(s, point)
         for i in range(n):

@@ -131,7 +131,8 @@ class LognormalMetropolis(Step):
         function = self.density.function()
         if function.sites.count != len(self.log_sigma):
             raise ValueError("pm.set_data has changed a variable's shape. Build the step again.")
-        vector, gain = self._pack(point, self.density.layout), self._gain() * self._tunes / 2
+        vector = self._pack(point, self.density.layout)
+        gain = self._gain() * self._tunes / 2
         rate = lognormal_sweep(
             function.state, vector, self._stream(), self.sweeps, self._bounds, self.log_sigma, gain
         )

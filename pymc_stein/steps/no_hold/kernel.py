@@ -89,7 +89,8 @@ def _rate(
 def _sum_block(t: RateTree, level: int, block: int) -> None:
     # Sums are always taken afresh: adding differences would leave rounding errors far larger
     # than the rates of a cold state.
-    total, first = 0.0, uint64(t.levels[level] + block * _FAN)
+    total = 0.0
+    first = uint64(t.levels[level] + block * _FAN)
     for k in range(0, _FAN, 2):
         total += t.sums[first + uint64(k)] + t.sums[first + uint64(k + 1)]
     t.sums[uint64(t.levels[level + 1] + block)] = total
@@ -126,16 +127,21 @@ def _update(s: FactorState, t: RateTree, i: int, heat_bath: bool, centred: bool)
 @hot
 def _descend(t: RateTree, u: float) -> int:
     """Return the move at which the running sum of the rates passes a share ``u`` of the total."""
-    move, remaining = 0, u * t.sums[-1]
+    move = 0
+    remaining = u * t.sums[-1]
     for level in range(t.levels.size - 2, -1, -1):
-        first, child, total, passed = uint64(t.levels[level] + move * _FAN), 0, 0.0, 0.0
+        first = uint64(t.levels[level] + move * _FAN)
+        child = 0
+        total = 0.0
+        passed = 0.0
         for k in range(_FAN):  # Without a branch, since none could be predicted.
             total += t.sums[first + uint64(k)]
             child += total <= remaining
             passed = total if total <= remaining else passed
         if child == _FAN:  # Rounding has carried it past the last move.
             child = pick(t.sums[first : first + uint64(_FAN)], _FAN, remaining)
-        move, remaining = move * _FAN + child, remaining - passed
+        move = move * _FAN + child
+        remaining = remaining - passed
     return move
 
 
@@ -207,7 +213,8 @@ def run_budget(
         budget -= np.floor(held) + 1.0
         if budget < 0.0:
             break
-        i, j = _descend(t, uniform(stream)), -1
+        i = _descend(t, uniform(stream))
+        j = -1
         if sparse and i < s.digit.size and s.site[i, SIZE] == 2:
             flip(s, i, 1 - s.digit[i])
             _update(s, t, i, heat_bath, False)
@@ -277,7 +284,8 @@ def jump_once(
     shift = 0.0 if refresh > 0.0 else _rescue(s, t, heat_bath)
     if shift == -np.inf:
         return shift, False
-    i, j = 0, -1
+    i = 0
+    j = -1
     if uniform(stream) * (refresh + (1.0 - refresh) * t.sums[-1]) < refresh:
         for k in range(windows.shape[0]):
             if s.site[k, WINDOWED] and not windows[k, WHOLE]:

@@ -105,7 +105,8 @@ class NoHoldMetropolis(SiteStep):
     ) -> None:
         self.kinds = read_moves(moves)
         super().__init__(vars, model, rng, initial_point, compile_kwargs)
-        self.weighted, self._tunes_budget = bool(weighted), budget is None
+        self.weighted = bool(weighted)
+        self._tunes_budget = budget is None
         if weighted:
             self._check_weighted(budget, blocked)
         self._prepare(rule, 3 if weighted else _WINDOW, exhaustive=True)
@@ -147,7 +148,8 @@ class NoHoldMetropolis(SiteStep):
 
     def _adopt(self, function: SiteFunction) -> None:
         super()._adopt(function)
-        sites, pairs = function.sites, function.sites.pairs()
+        sites = function.sites
+        pairs = function.sites.pairs()
         n = sites.count
         moves = np.concatenate([np.arange(n * self.flips), np.repeat(n + np.arange(len(pairs)), 2)])
         members = np.concatenate([np.arange(n * self.flips), pairs[:, :2].ravel()])
@@ -167,7 +169,8 @@ class NoHoldMetropolis(SiteStep):
             rates=np.zeros(sites.size.max()),
             moved=np.zeros(n // 4 + 16, dtype=np.int64),
         )
-        self._fresh, self._last = False, LastPoint(self.density.layout)
+        self._fresh = False
+        self._last = LastPoint(self.density.layout)
         updates = n + len(pairs) if len(function.state.wide) else affected.nnz / n
         free = _FREE_UPDATES if n <= _CACHED_SITES else _FREE_UPDATES / 3
         self._least_jumps = max(free / max(updates, 1.0), 2.0)
@@ -176,7 +179,8 @@ class NoHoldMetropolis(SiteStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
         function = self._function()
-        fresh, self._fresh = self._fresh, False
+        fresh = self._fresh
+        self._fresh = False
         if self.weighted:
             stats = self._jump(function, self._pack(point, self.density.layout), fresh)
             return self._unpack(point), [stats]
@@ -189,7 +193,8 @@ class NoHoldMetropolis(SiteStep):
         resumed = fresh and self._last.equals(point)
         if not resumed:
             self._vector = self._pack(point, self.density.layout)
-        gain, budget = self._gain(), float(int(self.budget) + (self.rng.random() < 0.5))
+        gain = self._gain()
+        budget = float(int(self.budget) + (self.rng.random() < 0.5))
         jumps, changed, holding, listed = run_budget(
             function.state,
             self._tree,

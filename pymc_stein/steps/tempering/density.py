@@ -37,8 +37,10 @@ class Tempered:
         kinds: MoveKinds,
         native: bool,
     ) -> None:
-        beta, terms = pt.dscalar("beta"), log_density_terms(model)
-        self.layout, self._native = Layout({**point, beta: np.ones(())}), native
+        beta = pt.dscalar("beta")
+        terms = log_density_terms(model)
+        self.layout = Layout({**point, beta: np.ones(())})
+        self._native = native
         prior = {} if whole else {rv.name: terms[rv.name] for rv in model.free_RVs}
         rest = {name: term for name, term in terms.items() if name not in prior}
         zero = pt.constant(0.0, dtype="float64")

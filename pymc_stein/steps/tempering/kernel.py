@@ -15,7 +15,8 @@ from pymc_stein.steps.flip.kernel import sweep
 MEAN, VARIANCE, CURVATURE = range(3)
 # Rows of a ``tallies`` array, with a column for each neighbouring pair.
 REJECTED, UP, DOWN = range(3)
-_TARGET_RATE, _MOST_LEAPS = 0.8, 24
+_TARGET_RATE = 0.8
+_MOST_LEAPS = 24
 
 
 @hot
@@ -42,8 +43,12 @@ def _trajectory(
     stream: np.ndarray,
 ) -> float:
     """Make one Hamiltonian move, and return its chance of acceptance."""
-    d, beta, point, now = places.size, row[-1], row.copy(), value.copy()
-    momentum, change = np.empty(d), -_tempered(value[0], value[1], beta)
+    d = places.size
+    beta = row[-1]
+    point = row.copy()
+    now = value.copy()
+    momentum = np.empty(d)
+    change = -_tempered(value[0], value[1], beta)
     for k in range(d):
         momentum[k] = normal(stream)
         change += 0.5 * momentum[k] ** 2
@@ -87,7 +92,8 @@ def hamiltonian_moves(
     A scale is the geometric mean of what the draws' spread and the gradients' suggest, since the
     spread alone would span separate modes.
     """
-    d, scale = places.size, np.empty(places.size)
+    d = places.size
+    scale = np.empty(places.size)
     for r in range(replicas.shape[0]):
         for k in range(d):
             scale[k] = (moments[VARIANCE, r, k] / moments[CURVATURE, r, k]) ** 0.25
@@ -144,10 +150,8 @@ def exchange(
     for sort in range(2):  # Every pair is counted before any is swapped.
         for r in range(count - 1):
             gap = replicas[r, -1] - replicas[r + 1, -1]
-            cold, warm = (
-                values[r, 1],
-                values[r + 1, 1] if np.isfinite(values[r + 1, 1]) else -np.inf,
-            )
+            cold = values[r, 1]
+            warm = values[r + 1, 1] if np.isfinite(values[r + 1, 1]) else -np.inf
             log_ratio = gap * (warm - cold) if np.isfinite(cold) else -np.inf
             if sort == 0:
                 tallies[REJECTED, r] -= np.expm1(min(log_ratio, 0.0))
@@ -160,7 +164,8 @@ def exchange(
                     values[r, k], values[r + 1, k] = values[r + 1, k], values[r, k]
                 heated[r], heated[r + 1] = heated[r + 1], heated[r]
     trips = int(heated[0])
-    heated[0], heated[-1] = False, True
+    heated[0] = False
+    heated[-1] = True
     return trips
 
 

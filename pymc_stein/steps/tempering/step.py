@@ -15,12 +15,14 @@ from pymc_stein.messages import listing, positive_integer, warn
 from pymc_stein.model.site_density import warn_of_slow_ops
 from pymc_stein.steps.base import Point, Step, Variables
 from pymc_stein.steps.site_step import initial_windows
-from pymc_stein.steps.tempering import kernel as tempering
+from pymc_stein.steps.tempering import kernel
 from pymc_stein.steps.tempering.density import Tempered
 
 _HOTTEST = 1e-3
 """The whole density has no law at beta zero, so its ladder ends here."""
-_LADDER_EVERY, _JUDGED_AFTER, _FEWEST_TRIPS = 10, 100, 2
+_LADDER_EVERY = 10
+_JUDGED_AFTER = 100
+_FEWEST_TRIPS = 2
 
 
 @dataclass_state
@@ -111,20 +113,21 @@ class ParallelTempering(Step):
                 f"ParallelTempering must move every free variable, and would leave out "
                 f"{listing(others)}. The hot replicas would be wrong if another step moved any."
             )
-        self.scans, self._adapts = positive_integer("scans", scans), ladder is None
+        self.scans = positive_integer("scans", scans)
+        self._adapts = ladder is None
         whole = self._tempers_all(temper)
         self.ladder = self._first_ladder(n_temperatures, ladder, whole)
         self._density = density = Tempered(self.model, self._start, whole, self.kinds, self._native)
         functions = [sites.function() for sites in density.sites]
         warn_of_slow_ops(density.energy().slow_ops + [op for f in functions for op in f.slow_ops])
-        count, size = self.ladder.size, density.places.size
+        count = self.ladder.size
+        size = density.places.size
         windows = initial_windows(functions[0].sites) if functions else np.zeros((0, 3))
         self.windows = np.tile(windows, (count, 1, 1))
-        self.replicas, self.heated = (
-            np.zeros((count, density.layout.size)),
-            np.zeros(count, dtype=bool),
-        )
-        self.moments, self.log_step = np.ones((3, count, size)), np.full(count, -1.0)
+        self.replicas = np.zeros((count, density.layout.size))
+        self.heated = np.zeros(count, dtype=bool)
+        self.moments = np.ones((3, count, size))
+        self.log_step = np.full(count, -1.0)
         self.rejection = np.zeros(count - 1)
         self.scans_done = self.kept_draws = self.kept_trips = 0
         pairs = np.dtype((np.float64, (count - 1,)))
@@ -175,32 +178,33 @@ class ParallelTempering(Step):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
-        density, stream, gain = self._density, self._stream(), self._gain()
-        vector, energy, replicas = (
-            self._pack(point, density.layout),
-            density.energy().handle,
-            self.replicas,
-        )
+        density = self._density
+        stream = self._stream()
+        gain = self._gain()
+        vector = self._pack(point, density.layout)
+        energy = density.energy().handle
+        replicas = self.replicas
         if not self.scans_done:
-            replicas[:], self.moments[tempering.MEAN] = vector, vector[density.places]
-        replicas[0], replicas[:, -1] = vector, self.ladder
+            replicas[:] = vector
+            self.moments[kernel.MEAN] = vector[density.places]
+        replicas[0] = vector
+        replicas[:, -1] = self.ladder
         functions = [sites.function() for sites in density.sites]
         values = np.empty((len(replicas), 2 + 2 * density.places.size))
-        tallies, trips = np.full((3, len(replicas) - 1), -np.inf), 0
-        tallies[tempering.REJECTED] = 0.0
+        totals = np.full((3, len(replicas) - 1), -np.inf)
+        trips = 0
+        totals[kernel.REJECTED] = 0.0
         for scan in range(self.scans):
             if functions:
-                states, groups = (
-                    (functions[0].state, functions[-1].state),
-                    functions[0].sites.groups,
-                )
-                tempering.site_moves(
+                states = (functions[0].state, functions[-1].state)
+                groups = functions[0].sites.groups
+                kernel.site_moves(
                     *states, replicas, self.windows, groups, True, self.kinds.flips, stream, gain
                 )
             if functions or scan == 0:
-                tempering.evaluate(energy, replicas, values)
+                kernel.evaluate(energy, replicas, values)
             if density.places.size:
-                tempering.hamiltonian_moves(
+                kernel.hamiltonian_moves(
                     energy,
                     replicas,
                     values,
@@ -210,18 +214,18 @@ class ParallelTempering(Step):
                     stream,
                     gain,
                 )
-            trips += tempering.exchange(
-                replicas, values, self.heated, self.scans_done % 2, stream, tallies
+            trips += kernel.exchange(
+                replicas, values, self.heated, self.scans_done % 2, stream, totals
             )
             self.scans_done += 1
         vector[:] = replicas[0]
-        rejected = tallies[tempering.REJECTED] / self.scans
+        rejected = totals[kernel.REJECTED] / self.scans
         stats = {
             "round_trips": trips,
             "inverse_temperature": self.ladder.copy(),
             "swap_rate": 1 - rejected,
-            "bridge_up": tallies[tempering.UP] - np.log(self.scans),
-            "bridge_down": tallies[tempering.DOWN] - np.log(self.scans),
+            "bridge_up": totals[kernel.UP] - np.log(self.scans),
+            "bridge_down": totals[kernel.DOWN] - np.log(self.scans),
         }
         self._adapt(rejected, gain) if gain else self._judge(trips)
         return self._unpack(point), [stats]
@@ -229,11 +233,12 @@ class ParallelTempering(Step):
     def _adapt(self, rejected: np.ndarray, gain: float) -> None:
         self.rejection += rejected / _LADDER_EVERY
         if self._adapts and self.tuned_draws % _LADDER_EVERY == 0:
-            self.ladder = tempering.even_ladder(self.ladder, self.rejection, min(3 * gain, 1.0))
+            self.ladder = kernel.even_ladder(self.ladder, self.rejection, min(3 * gain, 1.0))
             self.rejection[:] = 0.0
 
     def _judge(self, trips: int) -> None:
-        self.kept_draws, self.kept_trips = self.kept_draws + 1, self.kept_trips + trips
+        self.kept_draws = self.kept_draws + 1
+        self.kept_trips = self.kept_trips + trips
         if self.kept_draws == _JUDGED_AFTER and self.kept_trips < _FEWEST_TRIPS:
             warn(
                 f"Tempering has made only {self.kept_trips} round trips between its hottest and "

@@ -99,7 +99,7 @@ def test_long_sums_match_those_by_hand(name):
 EDGES = {
     "tree": ([0, 0, 1, 1, 2, 2], [1, 2, 3, 4, 5, 6]),
     "ring": (range(7), [1, 2, 3, 4, 5, 6, 0]),
-    "hub": ([0] * 6 + [1, 3], [1, 2, 3, 4, 5, 6, 2, 4]),
+    "hyperparameter": ([0] * 6 + [1, 3], [1, 2, 3, 4, 5, 6, 2, 4]),
     "second order": ([*range(6), *range(5)], [*range(1, 7), *range(2, 7)]),
 }
 

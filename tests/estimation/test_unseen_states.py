@@ -174,7 +174,7 @@ def test_a_wide_count_crosses_gaps(rng):
 
 
 def test_a_value_that_only_a_thinned_pilot_lacks_is_not_overdue(rng, monkeypatch):
-    monkeypatch.setattr(reading, "_PILOT_CELLS", 1)
+    monkeypatch.setattr(reading, "_TRAINING_CELLS", 1)
     with pm.Model() as model:
         pm.Bernoulli("z", 0.002, shape=30)
     draws = {"z": 1 * (rng.random((4, 5000, 30)) < 0.002)}

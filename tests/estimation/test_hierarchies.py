@@ -1,4 +1,4 @@
-"""Hubs, slopes from the graph, and the ways round a compiler."""
+"""Hyperparameters, slopes from the graph, and the ways round a compiler."""
 
 import numpy as np
 import pymc as pm
@@ -38,7 +38,7 @@ def target():
         pm.ZeroSumNormal("centred", shape=SIZE), pm.Dirichlet("w", np.ones(5))
         pm.Categorical("k", np.ones(SIZE) / SIZE, shape=3)
     example = {rv.name: pm.draw(rv, random_seed=1, mode="FAST_COMPILE") for rv in model.free_RVs}
-    return targets.target_of(model, example)
+    return targets.log_density_of(model, example)
 
 
 @pytest.mark.parametrize("name", EXPRESSIONS)
@@ -121,12 +121,12 @@ def test_a_light_model_needs_no_compiler_and_stored_gradients_no_model(monkeypat
     model = models.fitted_values(50, size=4, stored=False)
     options = {"store_gradient": True, "store_unconstrained": True, "progress_bar": False}
     trace = nutpie.sample(nutpie.compile_pymc_model(model), draws=300, chains=2, seed=1, **options)
-    monkeypatch.setattr(targets.Target, "compiled", None)
+    monkeypatch.setattr(targets.LogDensity, "compiled", None)
     computed = ps.control_variates(trace.posterior, "beta", model=model)
-    density = targets.Target.density
+    density = targets.LogDensity.density
     counts = []
     monkeypatch.setattr(
-        targets.Target, "density", lambda s, p: counts.append(len(p)) or density(s, p)
+        targets.LogDensity, "density", lambda s, p: counts.append(len(p)) or density(s, p)
     )
     stored = ps.control_variates(trace, "beta", model=model)
     assert 300 not in counts and stored["gain"].min() > 100

@@ -17,7 +17,7 @@ from pymc_stein.traces import chunks as blocks
 from tests import models
 from tests.exact import assert_covers, coin_draws, sample
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 ESTIMATORS = [
     lambda trace, **given: ps.control_variates(trace, "theta", **given),
     lambda trace, **given: ps.quantile(trace, "tau", [0.1, 0.9], **given),
@@ -200,10 +200,10 @@ def test_streaming_in_small_blocks_agrees(schools, coins, monkeypatch, rng):
         ps.summary(trace, model=model),
         ps.transition_matrix(draws, coins["x"].sum(), model=coins),
     )
-    monkeypatch.setattr(reading, "_PILOT_DRAWS", (700, 700))
+    monkeypatch.setattr(reading, "_TRAINING_DRAWS", (700, 700))
     monkeypatch.setattr(tallies, "_KEPT_SUMS", 20_000)
     for module in (reading, blocks):
-        monkeypatch.setattr(module, "BLOCK_CELLS", 30_000)
+        monkeypatch.setattr(module, "CHUNK_CELLS", 30_000)
     streamed = ps.summary(trace, model=model)
     for value, error in [("mean", "mcse_mean"), ("sd", "mcse_sd"), ("eti_lb", "mcse_lb")]:
         assert_covers(streamed, whole[value], value, error)
@@ -221,7 +221,7 @@ def test_blocks_run_on_the_users_cluster(schools, monkeypatch):
     from dask.distributed import Client
 
     model, trace = schools
-    monkeypatch.setattr(reading, "_PILOT_DRAWS", (700, 700))
+    monkeypatch.setattr(reading, "_TRAINING_DRAWS", (700, 700))
     here = ps.summary(trace, model=model)
     with Client(n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
         there = ps.summary(posterior_of(trace).chunk(chain=1, draw=100), model=model)

@@ -12,7 +12,7 @@ import pymc_stein as ps
 from pymc_stein.sampling import completed, sample
 from pymc_stein.sampling.interrupts import equal_lengths, stored_groups
 from pymc_stein.traces.containers import groups_of, rebuild
-from tests.test_sample import labelled_model
+from tests.sampling.test_sample import labelled_model
 
 QUIET = {"chains": 3, "cores": 2, "random_seed": 1, "progressbar": False}
 ENDLESS = 10**6

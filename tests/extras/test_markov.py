@@ -10,7 +10,7 @@ import scipy.sparse
 import pymc_stein as ps
 from tests import models
 from tests.exact import assert_covers, enumerate_model, run_step
-from tests.test_site_steps import FORMS, forms, rules
+from tests.steps.test_site_steps import FORMS, forms, rules
 
 
 @pytest.mark.parametrize(("alpha", "beta"), [(0.1, 0.3), (0.9, 0.8), (1e-12, 3e-12)])

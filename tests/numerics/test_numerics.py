@@ -10,7 +10,7 @@ from pymc_stein.numerics.bumps import Bumps
 from pymc_stein.numerics.order_statistics import SortedColumns
 from pymc_stein.numerics.polynomials import polynomial_controls
 from pymc_stein.numerics.stacking import Stack
-from pymc_stein.numerics.standard_errors import Tally, standard_error
+from pymc_stein.numerics.standard_errors import BatchSums, standard_error
 from tests.exact import autoregression
 
 seeds = pytest.mark.parametrize("seed", range(5))
@@ -21,9 +21,9 @@ FOLDS = [slice(k, k + 100) for k in range(0, 500, 100)]
 def test_error_bars_scale_with_the_values_and_not_the_weights(seed):
     rng = np.random.default_rng(seed)
     values, weights = autoregression(rng, 0.6, (3, 200, 4)), rng.random((3, 200))
-    error = Tally(values * weights[..., None], weights).error()
+    error = BatchSums(values * weights[..., None], weights).error()
     np.testing.assert_allclose(
-        Tally((1e-200 * values) * weights[..., None] * 7, weights * 7).error(), 1e-200 * error
+        BatchSums((1e-200 * values) * weights[..., None] * 7, weights * 7).error(), 1e-200 * error
     )
     np.testing.assert_allclose(standard_error(values + 1e3), standard_error(values))
     assert (standard_error(values, cautious=True) > standard_error(values)).all()
@@ -111,13 +111,13 @@ def test_the_ridge_does_not_bias_an_exact_fit_on_nearly_equal_controls():
 def test_the_controls_of_bumps_have_mean_zero_under_a_skewed_law(seed):
     """By the trapezoid rule, for two coupled logs of Gamma variables."""
     rng = np.random.default_rng(seed)
-    pilot = rng.normal(size=(200, 2)) @ rng.normal(size=(2, 2))
-    bumps = Bumps.along(pilot, np.tanh(pilot @ rng.normal(size=2)))
+    training = rng.normal(size=(200, 2)) @ rng.normal(size=(2, 2))
+    bumps = Bumps.along(training, np.tanh(training @ rng.normal(size=2)))
     x = np.stack(np.meshgrid(*[np.linspace(-9, 4, 400)] * 2), axis=-1).reshape(-1, 2)
     law = np.exp((3 * x - np.exp(x)).sum(axis=1) - 0.5 * (x[:, 0] - x[:, 1]) ** 2)
     controls = bumps.controls(x, 3 - np.exp(x) - (x - x[:, ::-1]))
     assert np.all(np.abs(law @ controls) < 1e-8 * (law @ np.abs(controls)).max())
-    assert Bumps.along(pilot, np.ones(200)) is None
+    assert Bumps.along(training, np.ones(200)) is None
 
 
 @pytest.mark.parametrize("degree", [3, 4])

@@ -11,7 +11,7 @@ import pymc_stein as ps
 from pymc_stein.steps.tempering.kernel import even_ladder
 from tests import models
 from tests.exact import PYTHON, assert_covers, assert_mean, run_step, sample
-from tests.test_hastings import assert_moments, targets
+from tests.steps.test_hastings import assert_moments, targets
 
 
 def test_two_far_modes_get_their_weights():

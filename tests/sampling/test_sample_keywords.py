@@ -8,7 +8,7 @@ import pytest
 
 import pymc_stein as ps
 from pymc_stein.sampling.keywords import PLACES
-from tests.test_sample import labelled_model
+from tests.sampling.test_sample import labelled_model
 
 SHORT = {"tune": 20, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 

@@ -1,6 +1,7 @@
 """The kernels against PyMC's own log density, on composed random graphs.
 
-``python -m tests.test_random_graphs 0 5000`` runs a larger batch, and lists the seeds that fail.
+``python -m tests.factors.test_random_graphs 0 5000`` runs a larger batch, and lists the seeds that
+fail.
 """
 
 import sys

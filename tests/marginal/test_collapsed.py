@@ -13,10 +13,10 @@ import pymc_stein as ps
 from pymc_stein.graph.layout import Layout
 from pymc_stein.marginal.discrete.planner import planner_of
 from pymc_stein.marginal.gaussian import state as collapsed
-from pymc_stein.marginal.gaussian.log_density import collapsed_target_of
+from pymc_stein.marginal.gaussian.log_density import collapsed_density_of
 from pymc_stein.sampling.strategy import choose_strategy
 from pymc_stein.steps.collapsed.neighbours import similar_pairs
-from pymc_stein.steps.joint.indicators import governed_by
+from pymc_stein.steps.joint.indicators import pair_indicators
 from pymc_stein.steps.joint.step import JointFlip
 from tests import selection
 from tests.exact import (
@@ -58,7 +58,7 @@ def interpreted(monkeypatch):
 def test_density_score_odds_and_laws_are_exact(name, interpreted):
     model, start, logs, means, variances = exact(name)
     natural = {rv.name: planner_of(model).priors.value(rv) for rv in model.free_RVs}
-    target = collapsed_target_of(
+    target = collapsed_density_of(
         model, {k: v for k, v in natural.items() if k not in ("beta", "alpha")}
     )
     states, sites = states_of(start), target.layout.positions(target.discrete)
@@ -208,9 +208,9 @@ def logistic(name):
 @pytest.mark.parametrize("name", SLABS)
 def test_an_indicator_moves_with_its_coefficients(name):
     model, states, law, mean = logistic(name)
-    governed = governed_by(model, planner_of(model).start, model.discrete_value_vars)
-    assert governed[0].site.tolist() == ([0, 0] if name == "one for both" else [0, 1])
-    rows, _ = run_step(JointFlip(model.value_vars, governed=governed, model=model), 8000, tune=200)
+    paired = pair_indicators(model, planner_of(model).start, model.discrete_value_vars)
+    assert paired[0].site.tolist() == ([0, 0] if name == "one for both" else [0, 1])
+    rows, _ = run_step(JointFlip(model.value_vars, pairs=paired, model=model), 8000, tune=200)
     assert_law(rows[:, :2], states, law)
     assert_mean(rows[:, 2:], mean)
 

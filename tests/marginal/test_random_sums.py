@@ -1,6 +1,7 @@
 """Sums over sites against enumeration of PyMC's own log density, on composed random graphs.
 
-``python -m tests.test_random_sums 0 500`` runs a larger batch, and lists the seeds that fail.
+``python -m tests.marginal.test_random_sums 0 500`` runs a larger batch, and lists the seeds that
+fail.
 """
 
 import itertools

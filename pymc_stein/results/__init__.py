@@ -1,0 +1,1 @@
+"""The module that tables pickled by release e630d8d name."""
