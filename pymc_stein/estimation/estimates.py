@@ -1,11 +1,11 @@
-"""Plain and corrected estimates side by side, and the rule for falling back to the plain ones."""
+"""Plain and corrected estimates side by side."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from pymc_stein.numerics.standard_errors import Z95
+from pymc_stein.estimation.findings import Finding
 
 
 @dataclass
@@ -20,26 +20,16 @@ class Estimates:
     def __getitem__(self, index: Any) -> "Estimates":
         return Estimates(*(getattr(self, field.name)[index] for field in fields(self)))
 
-    def settled(self, usable: Any) -> "Estimates":
-        """Take the plain estimate where the other is unusable, or has the larger error.
-
-        A correction that is not kept, and lies outside the plain interval, shows that interval too
-        narrow: a run that seldom reaches a tail also finds its estimate sharper than it is.
-        """
-        usable = usable & np.isfinite(self.estimate)
-        kept = usable & (self.mcse <= self.naive_mcse)
-        with np.errstate(invalid="ignore"):
-            distance = np.abs(self.estimate - self.naive) / Z95
-        belied = usable & ~kept & (distance > self.naive_mcse)
-        wider = np.hypot(distance, np.fmin(self.mcse, 2 * self.naive_mcse))
-        return replace(self, naive_mcse=np.where(belied, wider, self.naive_mcse)).where(kept)
-
     def where(self, keep: Any) -> "Estimates":
         """Take the plain estimate outside ``keep``."""
         estimate = np.where(keep, self.estimate, self.naive)
         return Estimates(
             estimate, np.where(keep, self.mcse, self.naive_mcse), self.naive, self.naive_mcse
         )
+
+    def reshaped(self, *shape: int) -> "Estimates":
+        """Return the same numbers in another shape."""
+        return Estimates(*(part.reshape(shape) for part in vars(self).values()))
 
     def widened(self, error: Any) -> "Estimates":
         """Allow for one more error, which the plain estimate and the corrected one share."""
@@ -69,6 +59,8 @@ class Candidate:
     high: Any = np.inf
     unfitted: tuple[np.ndarray, np.ndarray] | None = None
     """A sharper yardstick than the plain estimate, which needs no fit either, and its error."""
+    findings: tuple[Finding, ...] = ()
+    """What was found while making them."""
 
     def within_range(self) -> Estimates:
         """Bring in the estimates that noise has taken just past an end of their range."""

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
-Loss = Literal["nothing", "score", "pairs"]
+EVERY_FAMILY = "every family"
 _NO_GAIN = "no control did better on held-out draws"
 
 
@@ -26,14 +25,22 @@ class Finding:
     """Whether its rows must be plain. If not, it only explains those that turn out so."""
     quantity: str | None = None
     """The one quantity that it is about, such as ``"variance"``. By default, all."""
-    drops: Loss = "nothing"
-    doubt: float = 0.0
+    drops: str = ""
+    """The name of a family of controls that cannot be used, or ``EVERY_FAMILY``."""
+    floor: float = 0.0
     """The least error that a corrected row may claim, in standard deviations of the row."""
 
 
 def unfit(reason: str, message: str = "") -> Finding:
-    """Return a finding after which no pair can be used."""
-    return Finding(reason, message and f"{message} These are the plain estimates.", drops="pairs")
+    """Return a finding after which no control can be used."""
+    return Finding(
+        reason, message and f"{message} These are the plain estimates.", drops=EVERY_FAMILY
+    )
+
+
+def not_finite(message: str) -> Finding:
+    """Return the finding for something that is NaN, infinite or impossible at some draws."""
+    return unfit("NaN, infinite or impossible values at some draws", message)
 
 
 def remark(message: str) -> Finding:
@@ -49,8 +56,7 @@ class Verdict:
     """The rows that may get more than the plain estimate."""
     reasons: np.ndarray
     """For each row, what to say if it has no gain."""
-    dropped: frozenset[Loss]
-    doubt: float
+    floor: float
     warning: str
 
 
@@ -67,8 +73,7 @@ def decide(findings: Sequence[Finding], size: int, quantity: str | None = None) 
     return Verdict(
         allowed,
         reasons,
-        frozenset(item.drops for item in findings),
-        max((item.doubt for item in findings), default=0.0),
+        max((item.floor for item in findings), default=0.0),
         warning_of(findings),
     )
 

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_stein.estimation.context import Problem
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.reasons import as_lines, by_row
+from pymc_stein.messages import warn
+from pymc_stein.model.statistic import Statistic
 
 
 def labelled(
-    problem: Problem,
+    context: Context,
     fields: Mapping[str, np.ndarray],
     dim: str | None = None,
     labels: Any = None,
@@ -22,7 +24,7 @@ def labelled(
 
     The gains are explained by the verdict on ``quantity``.
     """
-    [part] = problem.statistic.parts
+    [part] = context.statistic.parts
     if dim in part.dims:
         raise ValueError(f"The result needs the dim {dim!r}, which the statistic has. Rename it.")
     variables = {}
@@ -34,14 +36,15 @@ def labelled(
     coords = {**part.coords, **({} if dim is None or labels is None else {dim: labels})}
     attrs = {"statistic": part.name}
     if "gain" in fields:
-        reasons = problem.verdict(quantity).reasons
-        attrs["reasons"] = as_lines(by_row(row_labels(problem), fields["gain"], reasons))
-    return finished(problem, xr.Dataset(variables, coords, attrs))
+        reasons = context.verdict(quantity).reasons
+        attrs["reasons"] = as_lines(by_row(row_labels(context.statistic), fields["gain"], reasons))
+    return finished(context, xr.Dataset(variables, coords, attrs))
 
 
-def finished(problem: Problem, result: xr.Dataset) -> xr.Dataset:
-    """Give the problem's warning, and keep its text with the result."""
-    if warning := problem.report():
+def finished(context: Context, result: xr.Dataset) -> xr.Dataset:
+    """Give one warning for all that was found, and keep its text with the result."""
+    if warning := context.verdict().warning:
+        warn(warning)
         result.attrs["warning"] = warning
     if not result.attrs.get("reasons"):
         result.attrs.pop("reasons", None)
@@ -59,9 +62,9 @@ def vector(name: str, value: Any) -> np.ndarray:
     return result
 
 
-def row_labels(problem: Problem) -> list[str]:
+def row_labels(statistic: Statistic) -> list[str]:
     """Return a label for each element of the statistic."""
-    parts = problem.statistic.parts
+    parts = statistic.parts
     return [label for p in parts for label in element_labels(p.name, p.dims, p.shape, p.coords)]
 
 

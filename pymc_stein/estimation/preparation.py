@@ -1,216 +1,228 @@
-"""Attach the pairs to a problem, run the checks, and take away what their verdict drops."""
+"""From a query to a context: read the draws, find the controls, and run the checks."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any
-
-import numpy as np
-from pymc import Model
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 from pymc_stein.estimation.checks import controls, modes, provenance, sampler
-from pymc_stein.estimation.checks.limits import check_reach
 from pymc_stein.estimation.checks.settled import check_settled
-from pymc_stein.estimation.checks.statistic import check_statistic
-from pymc_stein.estimation.checks.unvisited import check_summed, check_unvisited
-from pymc_stein.estimation.context import Problem
-from pymc_stein.estimation.controls.flip import FlipPair, count_steps
-from pymc_stein.estimation.controls.jump import MOST_AXES, JumpPair, principal_steps
-from pymc_stein.estimation.controls.unseen import Unseen
-from pymc_stein.estimation.findings import Finding, unfit
-from pymc_stein.estimation.routes import AS_DRAWN, Route, route_of, sums
-from pymc_stein.estimation.sources import ModelSource, source_for
+from pymc_stein.estimation.checks.statistic import check_expressions, check_statistic
+from pymc_stein.estimation.checks.unvisited import check_blocks, check_unvisited
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.controls.flips import find_flips, unseen_states
+from pymc_stein.estimation.controls.jumps import find_jumps
+from pymc_stein.estimation.controls.score import find_score
+from pymc_stein.estimation.family import Controls
+from pymc_stein.estimation.findings import EVERY_FAMILY, Finding, unfit
+from pymc_stein.estimation.query import Query, Request
+from pymc_stein.estimation.reader import Reader
+from pymc_stein.estimation.routes import common_route
+from pymc_stein.estimation.sample import Sample
+from pymc_stein.estimation.sources import ModelSource, NoSource, Source, given_source
 from pymc_stein.factors.moves import read_moves
-from pymc_stein.marginal.completion import with_sites
-from pymc_stein.marginal.log_density import MarginalDensity
+from pymc_stein.marginal.block import Need
+from pymc_stein.marginal.completion import with_marginalised
+from pymc_stein.marginal.routes import Route
 from pymc_stein.model.site_density import warn_of_slow_ops
 from pymc_stein.model.stored_gradients import has_stored_gradients
-from pymc_stein.numerics.diagnostics import RARE, normalised
+from pymc_stein.numerics.diagnostics import normalised
 
 MOST_VARIABLES = 500_000
-_STORED_DIGITS = 1e-5
-"""In sds. Stored gradients can have as few as six digits, and nothing here can check them."""
+
+FAMILIES: list[Callable[[Context], Iterable[Controls]]] = [find_jumps, find_score, find_flips]
+"""Every family of controls. A finder returns none where its family cannot be used."""
 
 
-def attach_pairs(
-    problem: Problem,
-    *,
-    score: Any = None,
-    logp: Callable | None = None,
-    grad: Callable | None = None,
-    moves: str | Sequence[str] | None = None,
-    for_levels: bool = False,
-    routes: Collection[Route] = AS_DRAWN,
-    or_plain: bool = False,
-) -> None:
-    """Read the training set with all the pairs that hold.
+def prepare(query: Query, request: Request) -> Context:
+    """Return a query's context, with every family of controls that the checks leave standing."""
+    if request.moves is not None:
+        read_moves(request.moves)
+    if query.model is None or request.has_density:
+        return _examined(_read_without_model(query, request))
+    return _examined(_read_with_model(query, request, common_route(query, request)))
 
-    An estimator ``for_levels`` follows the statistic's elements jointly, and uses no gradient. The
-    model is reduced if all arrays take one of the ``routes``, and no ``moves`` are asked for.
-    With ``or_plain``, a trace that has no model and no gradient is no error.
-    """
-    reduced = sums(problem, score=score, logp=logp, grad=grad, moves=moves)
-    form = _take(problem, routes) if reduced and routes else "whole"
-    if moves is not None:
-        read_moves(moves)
-    reader = problem.reader
-    draws = problem.draws
-    model = problem.model
-    given = any(item is not None for item in (score, logp, grad))
-    if model is not None and not given:
-        problem.note(provenance.check_data(draws, model))
-        problem.note(provenance.check_ranges(draws, model))
-    if model is None and not given and has_stored_gradients(draws):
-        problem.note([Finding(refuses=False, doubt=_STORED_DIGITS)])
-    elif model is None and not given and or_plain:
-        problem.note(
-            [unfit("there is no model; to gain, pass model=, or score=, or logp= and grad=")]
+
+def prepare_plain(query: Query, mixing: bool = True) -> Context:
+    """Return the context for an estimator that uses no control."""
+    context = Context.read(query, Request(), Reader(query.draws.shape, query.statistic))
+    return context.noting([*sampler.check_trace(context), *check_statistic(context, mixing)])
+
+
+def as_written(context: Context, for_levels: bool = False) -> Context:
+    """Return the same query under the whole model's pairs, which some results describe."""
+    if not context.conditionals:
+        return context
+    query = context.query.of_items(context.query.items)
+    return prepare(query, Request(marginalise=False, for_levels=for_levels))
+
+
+def _read_without_model(query: Query, request: Request) -> Context:
+    query = replace(query, arrays=dict(query.arrays))
+    source: Source = NoSource()
+    findings = []
+    if request.or_plain and not (request.has_density or has_stored_gradients(query.draws)):
+        findings = [unfit("there is no model; to gain, pass model=, or score=, or logp= and grad=")]
+    elif request.has_density or not request.families:
+        source = given_source(query.draws, query.arrays, request.score, request.logp, request.grad)
+    return Context.read(query, request, _reader(query, request, source)).noting(findings)
+
+
+def _read_with_model(query: Query, request: Request, route: Route) -> Context:
+    plan = query.plan()
+    marginal, conditionals = route
+    findings = [
+        *provenance.check_data(query.draws, plan.model),
+        *provenance.check_ranges(query.draws, plan),
+    ]
+    left = [rv.name for rv in plan.model.free_RVs if rv not in marginal.variables]
+    query = replace(query, arrays=dict(query.arrays))
+    source: Source = NoSource()
+    if all(finding.drops != EVERY_FAMILY for finding in findings):
+        if any(name not in query.draws.posterior for name in left):
+            query = replace(query, draws=with_marginalised(query.draws, plan, query.progressbar))
+        source = ModelSource(plan.model, query.draws, query.arrays, marginal)
+    reader = _reader(query, request, source)
+    if source.target is not None and (conditionals or marginal.blocks):
+        reader = replace(reader, kept=tuple(left))
+    if conditionals:
+        reader = replace(reader, extra_width=reader.extra_width + 2 * query.statistic.size)
+    context = Context.read(
+        query, request, reader, blocks=marginal.blocks, conditionals=conditionals
+    )
+    if request.need is Need.MOMENTS:
+        context = context.noting(check_settled(context))
+    return context.noting(findings)
+
+
+def _reader(query: Query, request: Request, source: Source) -> Reader:
+    if source.width > MOST_VARIABLES:
+        raise ValueError(f"The model has more than {MOST_VARIABLES:,} elements. Use average.")
+    width = sum(family.width for family in request.families)
+    return Reader(query.draws.shape, query.statistic, source, request.families, extra_width=width)
+
+
+def _examined(context: Context) -> Context:
+    """Run the stages for as long as some control is left, and then do as the verdict says."""
+    for stage in _STAGES:
+        if context.has_controls and not context.exact:
+            context = stage(context)
+    if not context.exact:  # These matter to the plain estimate too.
+        mixing = _must_mix(context)
+        context = context.noting([*sampler.check_trace(context), *check_statistic(context, mixing)])
+    if not context.has_controls:
+        training = context.training
+        return replace(
+            context,
+            reader=replace(context.reader, source=NoSource(), families=(), kept=()),
+            training=Sample.plain(training.index, training.values, training.weights),
         )
-    if problem.has_pairs and (given or model is not None or reader.controls is None):
-        if model is not None and not given:
-            reader.source = _model_source(problem, model, form)
-        else:
-            reader.source = source_for(draws, problem.arrays, model, score, logp, grad)
-        if reader.source.width > MOST_VARIABLES:
-            raise ValueError(f"The model has more than {MOST_VARIABLES:,} elements. Use average.")
-    _examine(problem, moves, for_levels)
+    return context.noting(check_expressions(context))
 
 
-def _take(problem: Problem, routes: Collection[Route]) -> str:
-    """Return the form of the model that serves every array, and give the reader their laws."""
-    found = [route_of(problem, part) for part in problem.statistic.parts]
-    conditionals = [conditional for _, conditional in found if conditional is not None]
-    forms = {route.form if route in routes else "whole" for route, _ in found}
-    if len(forms) > 1 or forms == {"whole"} or 0 < len(conditionals) < len(found):
-        return "whole"
-    problem.reader.conditionals = conditionals
-    if Route.MOMENTS in routes:
-        problem.note(check_settled(problem))
-    return forms.pop()
+def _noting(check: Callable[[Context], Iterable[Finding]]) -> Callable[[Context], Context]:
+    return lambda context: context.noting(check(context))
 
 
-def _model_source(problem: Problem, model: Model, form: str) -> ModelSource:
-    # With no continuous variable there is no score to check, and the flips test the draws instead.
-    form = "whole" if form == "summed" and not model.continuous_value_vars else form
-    if form == "whole" and any(rv.name not in problem.draws.posterior for rv in model.free_RVs):
-        problem.draws = with_sites(problem.draws, model, problem.progressbar)
-    source = ModelSource(model, problem.draws, problem.arrays, form)
-    for conditional in problem.conditionals:
-        conditional.reads(source.target)
-    return source
+def _must_mix(context: Context) -> bool:
+    # A flat run mixes slowest in the levels' frequencies, which their ratios do not use.
+    return not (context.request.for_levels and context.draws.is_flat)
 
 
-def with_flips(problem: Problem, for_levels: bool = False) -> Problem:
-    """Return the same problem under the whole model's pairs, which some fields describe."""
-    if not problem.conditionals:
-        return problem
-    result = Problem(problem.draws, problem.items, problem.model, problem.progressbar)
-    attach_pairs(result, for_levels=for_levels, routes=())
-    return result
+def _with_law(context: Context) -> Context:
+    """Find under which weights the draws follow the model, as far as the trace records it."""
+    law = _law(context)
+    context = context.noting(law.findings)
+    return context if law.log_weight is None else context.with_control_weights(law.log_weight)
 
 
-def attach_no_pairs(problem: Problem, mixing: bool = True) -> None:
-    """Run the checks for an estimator that uses no pair."""
-    problem.note(_check_trace(problem))
-    problem.note(check_statistic(problem, mixing))
+def _law(context: Context) -> provenance.Law:
+    return context.remembered("law", lambda: provenance.law_of_model(context))
 
 
-def _check_trace(problem: Problem) -> Iterator[Finding]:
-    yield from sampler.check_axes(problem.draws)
-    yield from sampler.check_size(problem.draws)
-    yield from sampler.check_overlap(problem)
-    yield from sampler.check_record(problem)
+def _with_families(context: Context) -> Context:
+    if context.target is not None:
+        warn_of_slow_ops(context.target.slow_ops())
+        if misread := list(provenance.misread_parts(context, context.target)):
+            statistic = context.statistic.without_expressions(misread)
+            query = replace(context.query, statistic=statistic)
+            reader = replace(context.reader, statistic=statistic)
+            context = replace(context, query=query, reader=reader)
+    found = [family for find in FAMILIES for family in find(context)]
+    training = context.training
+    for family in found:
+        training = family.read(training, {})
+    reader = replace(context.reader, families=(*context.families, *found))
+    return replace(context, reader=reader, training=training)
 
 
-def _examine(problem: Problem, moves: str | Sequence[str] | None, for_levels: bool) -> None:
-    """Go on for as long as some pair is left, and then do as the verdict says."""
-    stages = _stages(problem, moves, for_levels)
-    while problem.has_pairs and (findings := next(stages, None)) is not None:
-        problem.note(findings)
-    if not problem.exact:
-        problem.note(_check_trace(problem))  # These matter to the plain estimate too.
-        problem.note(check_statistic(problem, not (for_levels and problem.draws.is_flat)))
-    if not problem.has_pairs:
-        problem.drop_pairs()
-    elif "score" in problem.verdict().dropped:
-        problem.training.score = None
-    if problem.has_pairs and not for_levels:
-        problem.note(check_reach(problem))
+def _unless_enumerated(context: Context) -> Context:
+    findings = list(controls.check_enumeration(context))
+    return replace(context.noting(findings), exact=bool(findings))
 
 
-def _stages(
-    problem: Problem, moves: str | Sequence[str] | None, for_levels: bool
-) -> Iterator[Iterator[Finding] | list[Finding]]:
-    """Yield the checks' findings. Each stage can rely on the earlier ones having passed."""
-    yield controls.check_finite(problem)
-    log_weight, undecided, findings = provenance.law_of_model(problem)
-    yield findings
-    if log_weight is not None:
-        problem.weigh_controls(log_weight)
-    _add_pairs(problem, moves, for_levels)
-    if enumeration := list(controls.check_enumeration(problem)):
-        problem.exact = True
-        yield enumeration
+def _check_hidden_modes(context: Context) -> Iterator[Finding]:
+    if context.is_mode:
         return
-    yield _check_trace(problem)
-    yield modes.check_movement(problem)
-    # A flat run mixes slowest in the levels' frequencies, which the ratios do not use.
-    mixing = not (for_levels and problem.draws.is_flat)
-    if problem.unseen is not None and mixing and not problem.is_mode:
-        yield check_unvisited(problem, problem.unseen)
-    if isinstance(problem.target, MarginalDensity) and not problem.is_mode:
-        yield check_summed(problem, problem.target)
-    if mixing and not problem.is_mode:
-        yield _split_modes(problem, moves, for_levels)
-    yield controls.check_smoothness(problem, quietly=for_levels)
-    smooth = "score" not in problem.verdict().dropped
-    columns = controls.control_columns(problem, problem.drift_columns, smooth)
-    if undecided is not None and columns.size:
-        yield _choose_law(problem, columns, undecided)
-    yield controls.check_means(problem, columns)
+    findings = list(check_unvisited(context, unseen_states(context))) if _must_mix(context) else []
+    yield from findings
+    if context.noting(findings).has_controls:
+        yield from check_blocks(context)
 
 
-def _add_pairs(problem: Problem, moves: str | Sequence[str] | None, for_levels: bool) -> None:
-    reader = problem.reader
-    training = problem.training
-    target = problem.target
-    if target is not None and training.points is not None:
-        warn_of_slow_ops(target.slow_ops())
-        for k in list(provenance.misread_parts(problem, target)):
-            problem.statistic.parts[k].expression = None
-        if target.discrete:
-            steps = count_steps(target, training.points) if for_levels else None
-            reader.flip = FlipPair(target, problem.statistic, moves, for_levels, steps)
-    source = reader.source
-    position = np.empty((0, 0)) if training.position is None else training.position
-    if source and source.has_logp and training.score is None and 0 < position.shape[1] <= MOST_AXES:
-        reader.jump = JumpPair(source.logp, source.positions, principal_steps(position))
-    reader.add_moves(training)
-    if reader.flip is not None and training.points is not None:
-        # The drifts of sites that have hardly changed have not shown their mean.
-        problem.drift_columns = np.flatnonzero(reader.flip.changes(training.points) >= 2 * RARE)
-        problem.unseen = Unseen(reader.flip, training)
-
-
-def _split_modes(
-    problem: Problem, moves: str | Sequence[str] | None, for_levels: bool
-) -> list[Finding]:
-    """Give each mode a problem of its own. The ratios of levels need no fit, and so no split."""
-    agreement = modes.Agreement(problem)
+def _with_modes(context: Context) -> Context:
+    """Give each mode a context of its own. The ratios of levels need no fit, and so no split."""
+    if context.is_mode or not _must_mix(context):
+        return context
+    agreement = modes.Agreement(context)
     if not (about := agreement.dispute()):
-        return []
+        return context
     groups = agreement.modes()
-    if not for_levels:
-        problem.modes = [problem.of_chains(chains) for chains in groups]
-        for mode in problem.modes:
-            _examine(mode, moves, for_levels)
-    return [modes.disagreement(about, len(groups), separately=not for_levels)]
+    separately = not context.request.for_levels
+    if separately:
+        each = tuple(_examined(context.of_chains(chains)) for chains in groups)
+        context = replace(context, modes=each)
+    return context.noting([modes.disagreement(about, len(groups), separately)])
 
 
-def _choose_law(problem: Problem, columns: np.ndarray, earlier: np.ndarray) -> list[Finding]:
-    """Let the controls' means tell whether the model is the law from before ``reweight``."""
-    training = problem.training
-    if not controls.vanish(problem, columns, normalised(earlier).ravel()[training.index]):
-        return []
-    if controls.vanish(problem, columns, training.control_weights):
-        return [unfit("the model could be the weighted law or the unweighted one")]
-    problem.weigh_controls(earlier)
-    return []
+def _with_sound_families(context: Context) -> Context:
+    """Let each family check its own assumptions, and leave out those that fail."""
+    context = context.noting(item for own in context.families for item in own.checks(context))
+    dropped = {finding.drops for finding in context.findings}
+    families = tuple(family for family in context.families if family.name not in dropped)
+    columns = {name: own for name, own in context.training.columns.items() if name not in dropped}
+    return replace(
+        context,
+        reader=replace(context.reader, families=families),
+        training=replace(context.training, columns=columns),
+    )
+
+
+def _with_chosen_law(context: Context) -> Context:
+    """Where the trace does not record it, let the controls tell which weights fit the model."""
+    earlier = _law(context).undecided
+    if earlier is None:
+        return context
+    own = [family for family in context.families if family not in context.request.families]
+    columns = controls.tested(context, own)
+    training = context.training
+    before = normalised(earlier).ravel()[training.index]
+    if not columns.size or not controls.vanish(context, columns, before):
+        return context
+    if controls.vanish(context, columns, training.control_weights):
+        return context.noting([unfit("the model could be the weighted law or the unweighted one")])
+    return context.with_control_weights(earlier)
+
+
+_STAGES: list[Callable[[Context], Context]] = [
+    _noting(controls.check_finite),
+    _with_law,
+    _with_families,
+    _unless_enumerated,
+    _noting(sampler.check_trace),
+    _noting(modes.check_movement),
+    _noting(_check_hidden_modes),
+    _with_modes,
+    _with_sound_families,
+    _with_chosen_law,
+    _noting(controls.check_means),
+]
+"""Each stage can rely on the earlier ones having passed. A new check is a line here."""

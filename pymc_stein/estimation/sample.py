@@ -1,12 +1,17 @@
 """What the pairs say about some draws."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+
+from pymc_stein.marginal.block import Given
+
+SCORE, DRIFTS = "score", "drifts"
+"""The names of the two families whose columns the pairs read too."""
 
 
 def snap(values: np.ndarray) -> np.ndarray:
@@ -71,9 +76,9 @@ class Moves:
         return values[self.draw, ..., self.element]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sample:
-    """Some draws, as rows. What a pair cannot give is None."""
+    """Some draws, as rows. What the source cannot give is an array with no columns."""
 
     index: np.ndarray
     """Each draw's place in the trace, chain after chain."""
@@ -82,37 +87,69 @@ class Sample:
     weights: np.ndarray
     control_weights: np.ndarray
     """The weights under which the draws follow the model, and so the controls have mean zero."""
-    given: np.ndarray | None = None
-    """The user's controls, less their known means."""
-    points: np.ndarray | None = None
-    logp: np.ndarray | None = None
-    position: np.ndarray | None = None
-    """The continuous variables, on the unconstrained scale."""
-    score: np.ndarray | None = None
-    drifts: np.ndarray | None = None
-    """The expected changes of the sites' indicators, in one move of the flip pair."""
-    jumps: np.ndarray | None = None
-    """The expected changes of the position, in one move of the jump pair."""
+    points: np.ndarray
+    """All the variables of the density."""
+    position: np.ndarray
+    """The continuous ones, on the unconstrained scale."""
+    logp: np.ndarray
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """What each family of controls keeps, by its name."""
+    variables: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """The trace's own draws of the variables that the blocks are given."""
+    total: int = 0
+    """The draws in the whole trace."""
     moves: Moves | None = None
+    """The flips' effects on the statistic, if they have any."""
+
+    @staticmethod
+    def plain(index: np.ndarray, values: np.ndarray, weights: np.ndarray) -> "Sample":
+        """Return draws of which only the statistic is known."""
+        nothing = np.empty((len(index), 0))
+        return Sample(index, values, weights, weights, nothing, nothing, nothing)
 
     def __len__(self) -> int:
         return len(self.index)
 
+    def having(self, name: str, columns: np.ndarray) -> "Sample":
+        """Return the same draws with one family's columns."""
+        return replace(self, columns={**self.columns, name: columns})
+
+    @property
+    def score(self) -> np.ndarray:
+        """The gradient of the log density along the position."""
+        return self.columns.get(SCORE, np.empty((len(self), 0)))
+
+    @property
+    def drifts(self) -> np.ndarray:
+        """The expected changes of the sites' indicators, in one move of the flip pair."""
+        return self.columns.get(DRIFTS, np.empty((len(self), 0)))
+
+    @property
+    def given(self) -> Given:
+        """The draws as a block or a conditional law takes them."""
+        return Given(self.variables, len(self), self.total, self.drifts)
+
     def rows(self, part: slice) -> "Sample":
         """Return some of the draws. Only a consecutive run keeps its moves."""
-        arrays = {k: v[part] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(
-            self,
-            **arrays,
-            moves=self.moves.rows(part) if self.moves and part.step is None else None,
-        )
+        moves = self.moves.rows(part) if self.moves and part.step is None else None
+        return _combined([self], lambda arrays: arrays[0][part], moves)
 
     @staticmethod
     def join(parts: Sequence["Sample"]) -> "Sample":
-        """Join consecutive blocks."""
-        joined: dict[str, Any] = {}
-        for name in (field.name for field in fields(Sample)):
-            items = [getattr(part, name) for part in parts]
-            if items[0] is not None:
-                joined[name] = Moves.join(items, True) if name == "moves" else np.concatenate(items)
-        return Sample(**joined)
+        """Join consecutive runs."""
+        moves = [part.moves for part in parts if part.moves is not None]
+        return _combined(parts, np.concatenate, Moves.join(moves, True) if moves else None)
+
+
+def _combined(
+    parts: Sequence[Sample], combine: Callable[[list[np.ndarray]], np.ndarray], moves: Moves | None
+) -> Sample:
+    """Return the sample of which each array is made from that array of every part."""
+    fields: dict[str, Any] = {}
+    for name, first in vars(parts[0]).items():
+        items = [getattr(part, name) for part in parts]
+        if isinstance(first, np.ndarray):
+            fields[name] = combine(items)
+        elif isinstance(first, dict):
+            fields[name] = {key: combine([item[key] for item in items]) for key in first}
+    return replace(parts[0], **fields, moves=moves)

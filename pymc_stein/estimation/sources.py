@@ -1,40 +1,60 @@
 """Where the log density and the score of a draw come from: a PyMC model, or the user."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimation.sample import Sample
-from pymc_stein.marginal.gaussian.log_density import collapsed_density_of, collapsed_variables
-from pymc_stein.marginal.log_density import marginal_density_of, summed_variables
-from pymc_stein.model.log_density import LogDensity, log_density_of
+from pymc_stein.estimation.sample import SCORE, Sample
+from pymc_stein.marginal.plan import plan_of
+from pymc_stein.marginal.routes import Marginal
+from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.statistic import Arrays, read_variables
 from pymc_stein.model.stored_gradients import StoredGradients, has_stored_gradients
 from pymc_stein.traces.draws import Draws, align
 
-Block = Mapping[str, np.ndarray]
-
 _SEARCHED = 500
 """About how many points the search for edges takes, where the draws need none."""
 
-_FORMS: dict[str, tuple[Callable, Callable]] = {
-    "whole": (lambda model: [], log_density_of),
-    "summed": (summed_variables, marginal_density_of),
-    "collapsed": (collapsed_variables, collapsed_density_of),
-}
+
+class Source(Protocol):
+    """Gives draws their points, their log density and their score, as far as it has them."""
+
+    target: LogDensity | None = None
+    """The model's log density, if that is the source."""
+    positions: np.ndarray = np.zeros(0, dtype=int)
+    """Where a point has its continuous coordinates."""
+    width: int = 0
+    """The length of a point."""
+    has_logp: bool = False
+
+    def logp(self, points: np.ndarray) -> np.ndarray:
+        """Return the log density at some points."""
+        raise TypeError("This source has no log density.")
+
+    def read(self, sample: Sample, arrays: Mapping[str, np.ndarray]) -> Sample:
+        """Add the points, the log density and the score to a sample."""
+        return sample
 
 
-class ModelSource:
-    """A PyMC model, compiled whole or in a reduced ``form``: "summed" or "collapsed"."""
+class NoSource(Source):
+    """There is only the statistic."""
 
-    def __init__(self, model: Model, draws: Draws, arrays: Arrays, form: str = "whole") -> None:
-        removed, build = _FORMS[form]
-        gone = removed(model)
-        example = read_variables([v for v in model.free_RVs if v not in gone], draws, model, arrays)
-        self.target: LogDensity = build(model, example)
+
+class ModelSource(Source):
+    """A PyMC model, whole or with some variables marginalised."""
+
+    target: LogDensity
+
+    def __init__(
+        self, model: Model, draws: Draws, arrays: Arrays, marginal: Marginal | None = None
+    ) -> None:
+        marginal = marginal or plan_of(model).whole
+        left = [rv for rv in model.free_RVs if rv not in marginal.variables]
+        self.target = marginal.log_density(read_variables(left, draws, model, arrays))
         self.positions = self.target.positions
         self.width = self.target.layout.size
         self.has_logp = True
@@ -45,26 +65,27 @@ class ModelSource:
         """Return the log density at some points."""
         return self.target.density(points)[0]
 
-    def fill(self, sample: Sample, arrays: Block) -> None:
+    def read(self, sample: Sample, arrays: Mapping[str, np.ndarray]) -> Sample:
         """Add the points, the log density and the score to a sample."""
-        sample.points = points = self.target.points(arrays, len(sample))
-        sample.position = np.take(points, self.positions, axis=1)
-        if stored := self._stored.at(points, dict(arrays)):
-            sample.logp, sample.score = stored
-            return
+        points = self.target.points(arrays, len(sample))
+        logp, score = self._stored.at(points, dict(arrays)) or self._evaluated(points)
+        position = np.take(points, self.positions, axis=1)
+        return replace(sample, points=points, position=position, logp=logp).having(SCORE, score)
+
+    def _evaluated(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log density and the score, which are NaN at an impossible point."""
         possible = self.target.possible(points)
-        logp, score = self.target.density(points[possible])
-        sample.logp = np.full(len(sample), np.nan)
-        sample.logp[possible] = logp
-        if score is not None:
-            sample.score = np.full(sample.position.shape, np.nan)
-            sample.score[possible] = score
+        logp = np.full(len(points), np.nan)
+        logp[possible], found = self.target.density(points[possible])
+        if found is None:
+            return logp, np.empty((len(points), 0))
+        score = np.full((len(points), self.positions.size), np.nan)
+        score[possible] = found
+        return logp, score
 
 
-class GivenSource:
+class GivenSource(Source):
     """Gradients that the user or the sampler stored, or functions of one flat draw."""
-
-    target = None
 
     def __init__(
         self, draws: Draws, arrays: Arrays, score: Any, logp: Callable | None, grad: Callable | None
@@ -105,25 +126,26 @@ class GivenSource:
         assert self._logp is not None
         return np.array([float(np.squeeze(self._logp(row))) for row in points.copy()])
 
-    def fill(self, sample: Sample, arrays: Block) -> None:
+    def read(self, sample: Sample, arrays: Mapping[str, np.ndarray]) -> Sample:
         """Add the points, the log density and the score to a sample."""
 
         def joined(kind: str) -> np.ndarray:
             parts = [arrays[key].reshape(len(sample), -1) for key in self._keys[kind]]
             return np.concatenate(parts, axis=1, dtype=float)
 
-        sample.points = sample.position = points = joined("position")
+        points = joined("position")
+        sample = replace(sample, points=points, position=points)
         if self._keys["score"]:
-            sample.score = joined("score")
+            sample = sample.having(SCORE, joined("score"))
         elif self._grad is not None:
-            sample.score = np.array([np.ravel(self._grad(row)) for row in points.copy()], float)
-            if sample.score.shape != points.shape:
+            score = np.array([np.ravel(self._grad(row)) for row in points.copy()], float)
+            if score.shape != points.shape:
                 raise ValueError(
                     f"grad must return {self.width} numbers, one for each element of a draw, "
-                    f"not {sample.score.shape[1]}."
+                    f"not {score.shape[1]}."
                 )
-        if self.has_logp:
-            sample.logp = self.logp(points)
+            sample = sample.having(SCORE, score)
+        return replace(sample, logp=self.logp(points)) if self.has_logp else sample
 
 
 def _like(draws: Draws, score: Any, values: xr.DataArray, paired: bool = True) -> xr.DataArray:
@@ -135,21 +157,13 @@ def _like(draws: Draws, score: Any, values: xr.DataArray, paired: bool = True) -
     return result
 
 
-def source_for(
-    draws: Draws,
-    arrays: Arrays,
-    model: Model | None,
-    score: Any,
-    logp: Callable | None,
-    grad: Callable | None,
-) -> ModelSource | GivenSource:
-    """Return what the user gave, or else the model, or else the sampler's stored gradients."""
-    if score is None and logp is None and grad is None:
-        if model is not None:
-            return ModelSource(model, draws, arrays)
-        if not has_stored_gradients(draws):
-            raise TypeError(
-                "There is no model: pass model=, or call this inside `with model:`. For a trace "
-                "from another library, pass score=, or logp= and grad=."
-            )
+def given_source(
+    draws: Draws, arrays: Arrays, score: Any, logp: Callable | None, grad: Callable | None
+) -> GivenSource:
+    """Return what the user gave, or else the sampler's stored gradients."""
+    if score is None and logp is None and grad is None and not has_stored_gradients(draws):
+        raise TypeError(
+            "There is no model: pass model=, or call this inside `with model:`. For a trace "
+            "from another library, pass score=, or logp= and grad=."
+        )
     return GivenSource(draws, arrays, score, logp, grad)

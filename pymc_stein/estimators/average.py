@@ -7,15 +7,17 @@ import numpy as np
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimation.accumulation import accumulate, widen_rare
+from pymc_stein.estimation import error_bars
+from pymc_stein.estimation.accumulation import accumulate
 from pymc_stein.estimation.checks.plausibility import check_correction
 from pymc_stein.estimation.checks.tails import check_tails
-from pymc_stein.estimation.context import Problem, open_problem
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.estimates import Candidate, Estimates
 from pymc_stein.estimation.findings import Finding, decide, remark
 from pymc_stein.estimation.labels import labelled
-from pymc_stein.estimation.preparation import attach_no_pairs
+from pymc_stein.estimation.preparation import prepare_plain
 from pymc_stein.estimation.quantities.moments import location_and_scale
+from pymc_stein.estimation.query import Query, bound_query, open_query
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.rewriting import stabilise
@@ -80,64 +82,64 @@ def average(
         if len(names) != 1:
             raise TypeError(f"Name the statistic to average: the trace has {names}.")
         statistic = names[0]
-    problem = _problem(trace, statistic, model, progressbar)
-    if mcse == "chains" and problem.draws.shape[0] < 2:
+    query = _query(trace, statistic, model, progressbar)
+    if mcse == "chains" and query.draws.shape[0] < 2:
         raise ValueError("mcse='chains' needs two chains or more, and the trace has one.")
-    mirrored = None if antithetic is None else _with_images(problem, statistic, antithetic)
-    attach_no_pairs(problem, mixing=mcse != "independent")
-    values = problem.training.values
-    [part] = problem.statistic.parts
-    tails = check_tails(problem, spread_too=False)
-    problem.note(tails.findings)
-    centre = location_and_scale(values, problem.training.weights)[0]
+    context = prepare_plain(query, mixing=mcse != "independent")
+    mirrored = None if antithetic is None else _with_images(context, statistic, antithetic)
+    values = context.training.values
+    [part] = context.statistic.parts
+    tails = check_tails(context, spread_too=False)
+    context = context.noting(tails.findings)
+    centre = location_and_scale(values, context.training.weights)[0]
 
     def series(sample: Sample, fold: int) -> tuple[np.ndarray, None]:
         own, image = sample.values[:, : part.size], sample.values[:, -part.size :]
         return np.stack([own, (own + image) / 2, (own - centre) ** 2], axis=1), None
 
-    found = accumulate(mirrored or problem, series, (3, part.size), method=mcse)
-    plain = widen_rare(problem, found[0], departures(values), problem.steps)
+    found = accumulate(mirrored or context, series, (3, part.size), method=mcse)
+    plain = error_bars.for_rare_events(context, found[0], departures(values), context.steps)
     paired = plain
     if mirrored is not None:
         counts = departures(mirrored.training.values.reshape(-1, part.size))
-        paired = widen_rare(problem, found[1], counts, problem.steps)
+        paired = error_bars.for_rare_events(context, found[1], counts, context.steps)
     result = Estimates(paired.naive, paired.naive_mcse, plain.naive, plain.naive_mcse)
-    result = result.widened(tails.errors[0])
+    result = result.widened(error_bars.of_bounded_tails(context, tails.bounded[0], 1))
     if mirrored is not None:  # An image needs no control, so only the last check can refuse it.
-        last = list(check_correction(problem, Candidate(result, 1.0 * part.whole), "mean"))
-        problem.note(last)
+        last = list(check_correction(context, Candidate(result, 1.0 * part.whole), "mean"))
+        context = context.noting(last)
         result = result.where(decide(last, part.size).allowed)
     variance = found.naive[2] - (plain.naive - centre) ** 2
     with np.errstate(all="ignore"):
-        size = np.where(variance > 0, variance / result.mcse**2, problem.effective_size)
-    unseen = part.whole & (result.estimate == 0) & (variance == 0) & ~problem.fixed
+        size = np.where(variance > 0, variance / result.mcse**2, context.effective_size)
+    unseen = part.whole & (result.estimate == 0) & (variance == 0) & ~context.fixed
     if unseen.any():
         told = (
             f"No draw shows {part.name}, or some of its elements, so upper_bound is all that is "
             "known. sample_flat reaches such events."
         )
-        problem.note([remark(told)])
-    bound = np.where(unseen, Z95 * problem.unseen_error, np.nan)
-    extra = {"ess": size, "tau": problem.draws.size / size, "upper_bound": bound}
-    problem.note([Finding("average uses no control", refuses=False)])
-    return labelled(problem, result.as_fields() | extra, quantity="mean")
+        context = context.noting([remark(told)])
+    bound = np.where(unseen, Z95 * error_bars.of_unseen_event(context), np.nan)
+    extra = {"ess": size, "tau": context.draws.size / size, "upper_bound": bound}
+    context = context.noting([Finding("average uses no control", refuses=False)])
+    return labelled(context, result.as_fields() | extra, quantity="mean")
 
 
-def _problem(trace: Any, statistic: Any, model: Model | None, progressbar: bool) -> Problem:
+def _query(trace: Any, statistic: Any, model: Model | None, progressbar: bool) -> Query:
     if callable(statistic) and not isinstance(statistic, xr.DataArray):
         trace = trace if isinstance(trace, Draws) else Draws(trace)
         statistic = statistic(trace.posterior)
-    return open_problem(trace, statistic, model, progressbar)
+    return open_query(trace, statistic, model, progressbar)
 
 
-def _with_images(problem: Problem, statistic: Any, symmetry: Any) -> Problem:
-    """Return the problem whose statistic is followed by its value at each draw's image."""
+def _with_images(context: Context, statistic: Any, symmetry: Any) -> Context:
+    """Return the context whose statistic is followed by its value at each draw's image."""
     if isinstance(statistic, xr.DataArray | np.ndarray):
         raise TypeError(
             "antithetic= must evaluate the statistic at other draws, so it needs a name, an "
             "expression or a function of the posterior, and not an array."
         )
-    draws, model = problem.draws, problem.model
+    draws, model = context.draws, context.model
     posterior = draws.posterior
     if model is not None:
         posterior = posterior.drop_vars([var.name for var in model.deterministics], errors="ignore")
@@ -154,12 +156,13 @@ def _with_images(problem: Problem, statistic: Any, symmetry: Any) -> Problem:
     images = Draws(posterior.assign(changed))
     if model is not None and not _keeps_density(draws, images, model):
         raise ValueError("antithetic is not a symmetry of the model: it changes the log density.")
-    values = _problem(images, statistic, model, problem.progressbar).all_values()
+    progressbar = context.query.progressbar
+    values = prepare_plain(_query(images, statistic, model, progressbar), False).all_values()
     both = [
         xr.DataArray(part, dims=(*SAMPLE_DIMS, "element"))
-        for part in (problem.all_values(), values)
+        for part in (context.all_values(), values)
     ]
-    result = Problem(draws, both, None, problem.progressbar)
+    result = prepare_plain(bound_query(draws, both, None, progressbar), False)
     difference = np.subtract(*np.split(result.training.values, 2, axis=1))
     if surprise(result.by_chain(difference * result.training.weights[:, None])).max() > 1.3:
         raise ValueError(

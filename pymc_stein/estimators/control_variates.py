@@ -1,22 +1,22 @@
 """Means with less Monte Carlo error, from the draws that are already there."""
 
-import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from pymc import Model
 
 from pymc_stein.estimation.conclusion import conclude
-from pymc_stein.estimation.context import Problem, open_problem
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.controls.given import given_controls
+from pymc_stein.estimation.controls.score import langevin_pair
 from pymc_stein.estimation.estimates import Candidate
 from pymc_stein.estimation.labels import labelled
-from pymc_stein.estimation.preparation import attach_pairs
+from pymc_stein.estimation.preparation import prepare
 from pymc_stein.estimation.quantities.conditional_moments import conditional_moments
-from pymc_stein.estimation.quantities.moments import langevin_pair, moments
-from pymc_stein.estimation.routes import FOR_MOMENTS
-from pymc_stein.model.statistic import Statistic
+from pymc_stein.estimation.quantities.moments import moments
+from pymc_stein.estimation.query import Request, open_query
+from pymc_stein.marginal.block import Need
 
 
 def control_variates(
@@ -94,42 +94,14 @@ def control_variates(
     """
     if order != "auto" and (isinstance(order, bool) or order not in (0, 1, 2, 3)):
         raise ValueError(f"order must be 'auto', 0, 1, 2 or 3, not {order!r}.")
-    problem = open_problem(trace, statistic, model, progressbar)
-    if controls is not None:
-        _add_controls(problem, controls)
-    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves, routes=FOR_MOMENTS)
+    query, given = given_controls(open_query(trace, statistic, model, progressbar), controls)
+    context = prepare(query, Request(moves, score, logp, grad, given, need=Need.MOMENTS))
 
-    def correct(own: Problem) -> dict[str, Candidate]:
+    def correct(own: Context) -> dict[str, Candidate]:
         if own.conditionals:
             return conditional_moments(own, order)
         return moments(own, langevin_pair(own), order)
 
-    found = conclude(problem, correct)
+    context, found = conclude(context, correct)
     fields = found["mean"].as_fields() | {"variance": found["variance"].estimate}
-    return labelled(problem, fields, quantity="mean")
-
-
-def _add_controls(problem: Problem, controls: Any) -> None:
-    def is_pair(item: Any) -> bool:
-        if not isinstance(item, tuple) or len(item) != 2:
-            return False
-        mean = item[1]
-        plain = isinstance(mean, np.ndarray) and mean.shape[:2] != problem.draws.shape
-        return plain or isinstance(mean, numbers.Real | list)
-
-    if isinstance(controls, xr.Dataset):
-        controls = list(controls.values())
-    elif isinstance(controls, Mapping):
-        controls = [(v if isinstance(v, xr.DataArray) else (k, v)) for k, v in controls.items()]
-    if is_pair(controls) or not isinstance(controls, list | tuple):
-        controls = [controls]
-    pairs = [item if is_pair(item) else (item, 0.0) for item in controls]
-    if not pairs:
-        return
-    given = Statistic([item for item, _ in pairs], problem.draws, problem.model, problem.arrays)
-    try:
-        means = [np.broadcast_to(mean, p.shape).ravel() for (_, mean), p in zip(pairs, given.parts)]
-    except ValueError as error:
-        raise ValueError("Each control's mean must be a number, or have its shape.") from error
-    problem.reader.controls = given
-    problem.reader.control_means = np.concatenate(means)
+    return labelled(context, fields, quantity="mean")

@@ -7,10 +7,12 @@ import numpy as np
 import scipy.spatial
 from pymc import Model
 
-from pymc_stein.estimation.context import problem_of
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.findings import remark
+from pymc_stein.estimation.query import Request, query_of
+from pymc_stein.estimation.reader import Reader
 from pymc_stein.estimation.sample import Sample
-from pymc_stein.estimation.sources import source_for
+from pymc_stein.estimation.sources import ModelSource, Source, given_source
 from pymc_stein.messages import listing
 from pymc_stein.model.discontinuities import find_discontinuities
 from pymc_stein.model.recorded_data import changed_data
@@ -32,9 +34,14 @@ class Scored:
         progressbar: bool,
         **given: Any,
     ) -> None:
-        self.problem = problem = problem_of(draws, [np.zeros(draws.shape)], model, progressbar)
-        draws = problem.draws
-        problem.reader.source = source = source_for(draws, problem.arrays, problem.model, **given)
+        query = query_of(draws, [np.zeros(draws.shape)], model, progressbar)
+        draws = query.draws
+        request = Request(**given)
+        source: Source
+        if query.model is None or request.has_density:
+            source = given_source(draws, query.arrays, **given)
+        else:
+            source = ModelSource(query.model, draws, query.arrays)
         target = source.target
         size = source.positions.size
         if size > _MOST_ROTATED or size * draws.size > MOST_CELLS:
@@ -42,19 +49,22 @@ class Scored:
                 f"The Stein kernel takes up to {_MOST_ROTATED:,} coordinates, and {MOST_CELLS:,} "
                 f"draws times coordinates. This has {size:,} and {size * draws.size:,}."
             )
+        context = Context.read(query, request, Reader(draws.shape, query.statistic, source))
+        findings = []
         if target is not None and (names := changed_data(draws, target.model)):
-            problem.note([remark(f"The model's data {listing(names)} is not the trace's.")])
-        if problem.training.score is None or problem.training.points is None:
+            findings.append(remark(f"The model's data {listing(names)} is not the trace's."))
+        if not context.training.score.size:
             raise ValueError("The Stein kernel needs continuous variables and their gradient.")
-        self.position, self.score = np.concatenate(list(problem.map(_columns, 2 * size)), axis=1)
+        self.position, self.score = np.concatenate(list(context.map(_columns, 2 * size)), axis=1)
         if not (np.isfinite(self.position).all() and np.isfinite(self.score).all()):
             raise ValueError("Some draws or their gradients are NaN or infinite.")
-        if target is not None and (names := find_discontinuities(target, problem.training.points)):
+        if target is not None and (names := find_discontinuities(target, context.training.points)):
             told = (
                 f"The density has an edge or a jump in {listing(names)}, so even perfect draws "
                 "have a discrepancy, and lowering it biases them."
             )
-            problem.note([remark(told)])
+            findings.append(remark(told))
+        self.context = context.noting(findings)
         self.arrays = rotated(self.position, self.score, _matrix(self.position, preconditioner))
 
 

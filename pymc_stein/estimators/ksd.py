@@ -72,7 +72,7 @@ def ksd(
             f"ksd compares all pairs of draws, and takes {MOST_DRAWS:,}. Slice the trace."
         )
     scored = Scored(draws, model, preconditioner, progressbar, score=score, logp=logp, grad=grad)
-    problem = scored.problem
+    context = scored.context
     (chains, length) = draws.shape
     weights = normalised(
         np.zeros(draws.size) if draws.log_weight is None else draws.log_weight.ravel()
@@ -88,8 +88,10 @@ def ksd(
     series = np.concatenate([part[:, :200] for part in (centred, centred**2, scored.score)], axis=1)
     tau = autocorrelation_time(series.reshape(chains, length, -1)).max()
     if draws.size < 30 * tau:
-        problem.note([remark("There are too few effective draws for the p-value to be reliable.")])
-    problem.note(remark(item.message) for item in check_axes(draws))
+        context = context.noting(
+            [remark("There are too few effective draws for the p-value to be reliable.")]
+        )
+    context = context.noting(remark(item.message) for item in check_axes(draws))
     memory = np.exp(-length / each / (6 * tau))
     noise = np.random.default_rng(random_seed).normal(size=(_REPLICATES, chains, each))
     noise[..., 1:] *= np.sqrt(1 - memory**2)
@@ -99,4 +101,4 @@ def ksd(
         "estimate": np.sqrt(max(sums.sum(), 0.0)),
         "p_value": (1 + larger) / (1 + _REPLICATES),
     }
-    return finished(problem, xr.Dataset(fields))
+    return finished(context, xr.Dataset(fields))

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from pymc import Model
 
 from pymc_stein.estimation.conclusion import conclude
-from pymc_stein.estimation.context import open_problem
 from pymc_stein.estimation.labels import labelled, vector
-from pymc_stein.estimation.preparation import attach_pairs
+from pymc_stein.estimation.preparation import prepare
 from pymc_stein.estimation.quantities.densities import densities
+from pymc_stein.estimation.query import Request, open_query
 
 _POINTS = 256
 _MOST_VALUES = 200_000
@@ -63,18 +63,18 @@ def pearson_density(
     array([0.184, 0.271])
     """
     grid = None if at is None else np.atleast_1d(vector("at", at))
-    problem = open_problem(trace, statistic, model, progressbar)
-    if problem.statistic.size * (_POINTS if grid is None else grid.size) > _MOST_VALUES:
+    query = open_query(trace, statistic, model, progressbar)
+    if query.statistic.size * (_POINTS if grid is None else grid.size) > _MOST_VALUES:
         raise ValueError(
             f"That is over {_MOST_VALUES:,} densities. Ask for fewer elements or points."
         )
-    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves)
-    values = problem.training.values
+    context = prepare(query, Request(moves, score, logp, grad))
+    values = context.training.values
     if not np.isfinite(values).all() or (values == values[0]).all(axis=0).any():
         raise ValueError(
-            f"{problem.statistic.parts[0].name} is constant or not finite, so it has no density."
+            f"{context.statistic.parts[0].name} is constant or not finite, so it has no density."
         )
     if grid is None:
         grid = np.linspace(values.min(), values.max(), _POINTS)
-    found = conclude(problem, lambda own: densities(own, grid))["density"]
-    return labelled(problem, found.as_fields(), "value", grid)
+    context, found = conclude(context, lambda own: densities(own, grid))
+    return labelled(context, found["density"].as_fields(), "value", grid)

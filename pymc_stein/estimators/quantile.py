@@ -9,15 +9,16 @@ from numpy.typing import ArrayLike
 from pymc import Model
 
 from pymc_stein.estimation.conclusion import conclude
-from pymc_stein.estimation.context import Problem, open_problem
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.controls.score import langevin_pair
 from pymc_stein.estimation.estimates import Candidate
 from pymc_stein.estimation.labels import labelled, vector
-from pymc_stein.estimation.preparation import attach_pairs
+from pymc_stein.estimation.preparation import prepare
 from pymc_stein.estimation.quantities.conditional_laws import conditional_quantiles
 from pymc_stein.estimation.quantities.conditional_moments import conditional_moments
-from pymc_stein.estimation.quantities.moments import langevin_pair
 from pymc_stein.estimation.quantities.quantiles import quantiles, rising
-from pymc_stein.estimation.routes import FOR_LAWS
+from pymc_stein.estimation.query import Request, open_query
+from pymc_stein.marginal.block import Need
 
 
 def quantile(
@@ -65,16 +66,15 @@ def quantile(
     chances = vector("prob", prob)
     if not ((chances > 0) & (chances < 1)).all():
         raise ValueError(f"prob must lie strictly between 0 and 1, not {prob!r}.")
-    problem = open_problem(trace, statistic, model, progressbar)
-    attach_pairs(
-        problem, score=score, logp=logp, grad=grad, moves=moves, routes=FOR_LAWS, or_plain=True
-    )
+    request = Request(moves, score, logp, grad, need=Need.PROBABILITIES, or_plain=True)
+    context = prepare(open_query(trace, statistic, model, progressbar), request)
     row = np.atleast_1d(chances)
 
-    def correct(own: Problem) -> dict[str, Candidate]:
+    def correct(own: Context) -> dict[str, Candidate]:
         if own.conditionals:  # The last check can tell more from a mean than from a step.
             return conditional_moments(own) | conditional_quantiles(own, row)
         return quantiles(own, langevin_pair(own), row)
 
-    found = conclude(problem, correct)["quantile"]
-    return labelled(problem, rising(found, row).as_fields(), "prob", chances, "quantile")
+    context, found = conclude(context, correct)
+    fields = rising(found["quantile"], row).as_fields()
+    return labelled(context, fields, "prob", chances, "quantile")

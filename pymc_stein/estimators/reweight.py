@@ -9,11 +9,11 @@ import xarray as xr
 from pymc import Model
 
 from pymc_stein.estimation.checks import provenance
-from pymc_stein.estimation.context import require_model
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.messages import listing, warn
 from pymc_stein.model.log_density import join
+from pymc_stein.model.lookup import require_model
 from pymc_stein.model.natural import ends, natural_density
 from pymc_stein.model.recorded_data import record_data, recorded_data
 from pymc_stein.model.statistic import Arrays, read_variables

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_stein.estimation.context import Problem
+from pymc_stein.estimation.query import Query
 from pymc_stein.messages import listing
 
 _STATS = ["mean", "sd", "eti_lb", "eti_ub"]
@@ -51,13 +51,13 @@ def chosen_variables(stored: list[str], var_names: Any, filter_vars: str | None)
     return [k for k in kept if not (isinstance(k, str) and k in dropped)]
 
 
-def chosen_rows(problem: Problem, coords: Mapping[str, Any]) -> np.ndarray:
+def chosen_rows(query: Query, coords: Mapping[str, Any]) -> np.ndarray:
     """Return the rows at some labels. A variable that lacks a dim keeps all of its rows."""
-    parts = problem.statistic.parts
+    parts = query.statistic.parts
     rows = []
     if not coords:
-        return np.arange(problem.statistic.size)
-    known = {*problem.draws.posterior.dims, *(dim for part in parts for dim in part.dims)}
+        return np.arange(query.statistic.size)
+    known = {*query.draws.posterior.dims, *(dim for part in parts for dim in part.dims)}
     if unknown := set(coords) - known:
         raise ValueError(
             f"coords has {listing(map(repr, unknown))}, which are not dims of the trace."

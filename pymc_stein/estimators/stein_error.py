@@ -8,27 +8,28 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pymc import Model
 
-from pymc_stein.estimation.accumulation import accumulate, widen_rare
+from pymc_stein.estimation import error_bars
+from pymc_stein.estimation.accumulation import accumulate
 from pymc_stein.estimation.checks.tails import check_function
 from pymc_stein.estimation.conclusion import conclude
-from pymc_stein.estimation.context import Problem, open_problem
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.controls.score import langevin_pair
 from pymc_stein.estimation.estimates import Candidate
 from pymc_stein.estimation.findings import Finding
 from pymc_stein.estimation.labels import labelled, vector
-from pymc_stein.estimation.preparation import attach_pairs, with_flips
+from pymc_stein.estimation.preparation import as_written, prepare
 from pymc_stein.estimation.quantities.conditional_laws import (
     conditional_expectation,
     conditional_probabilities,
 )
 from pymc_stein.estimation.quantities.error_terms import Theorem, check_reference
-from pymc_stein.estimation.quantities.moments import langevin_pair
 from pymc_stein.estimation.quantities.probabilities import (
     corrected_means,
     probabilities,
-    with_unseen,
 )
 from pymc_stein.estimation.quantities.standardised import Frame
-from pymc_stein.estimation.routes import FOR_LAWS, FOR_LEVELS
+from pymc_stein.estimation.query import Request, open_query
+from pymc_stein.marginal.block import Need
 from pymc_stein.numerics.diagnostics import departures
 
 
@@ -95,32 +96,34 @@ def stein_error(
         raise TypeError(f"h must be a function of an array, not {type(h).__name__}.")
     thresholds = None if at is None else vector("at", at)
     reference = check_reference(reference)
-    problem = open_problem(trace, statistic, model, progressbar)
-    routes = FOR_LAWS if h is None else FOR_LEVELS
-    attach_pairs(problem, score=score, logp=logp, grad=grad, moves=moves, routes=routes)
-    paired = with_flips(problem)
+    request = Request(
+        moves, score, logp, grad, need=Need.PROBABILITIES if h is None else Need.LEVELS
+    )
+    context = prepare(open_query(trace, statistic, model, progressbar), request)
+    paired = as_written(context)
     langevin = langevin_pair(paired)
     frame = Frame(paired, langevin, warped=reference == "pearson")
     row = None if thresholds is None else np.atleast_1d(thresholds)
     theorem = Theorem(paired, frame, reference, row, h)
 
-    def correct(own: Problem) -> dict[str, Candidate]:
+    def correct(own: Context) -> dict[str, Candidate]:
         if own.conditionals and row is None:
             return {"estimate": conditional_expectation(own, theorem.h)}
         if own.conditionals and row is not None:
             return {"estimate": conditional_probabilities(own, row)}
-        pair = langevin if own is problem else langevin_pair(own)
+        pair = langevin if own is context else langevin_pair(own)
         if row is not None:
-            ready = own is problem and reference == "pearson"
+            ready = own is context and reference == "pearson"
             return {
                 "estimate": _probabilities(own, frame if ready else Frame(own, pair, True), row)
             }
-        if own is problem:
+        if own is context:
             return {"estimate": _expectations(own, theorem)}
         own_frame = Frame(own, pair, warped=reference == "pearson")
         return {"estimate": _expectations(own, Theorem(own, own_frame, reference, row, h))}
 
-    found = conclude(problem, correct)["estimate"]
+    concluded, estimates = conclude(context, correct)
+    found = estimates["estimate"]
     fields = found.as_fields() | {
         "approximation": theorem.mean,
         "error": found.estimate - theorem.mean,
@@ -128,36 +131,38 @@ def stein_error(
     fields |= {"lambda": frame.rate, "nonlinearity": frame.nonlinearity}
     terms = accumulate(paired, theorem.terms, (len(theorem.names), *theorem.mean.shape)).estimate
     terms = np.where(frame.paired, terms, np.nan)
-    result = labelled(problem, fields | dict(zip(theorem.names, terms)), "at", thresholds)
+    result = labelled(concluded, fields | dict(zip(theorem.names, terms)), "at", thresholds)
     result["terms"] = result[theorem.names].to_dataarray("term").transpose(..., "term")
     result["term"] = np.array(theorem.names)
     name = reference if isinstance(reference, str) else reference.frozen.dist.name
     return result.drop_vars(theorem.names).assign_attrs(reference=name)
 
 
-def _probabilities(problem: Problem, frame: Frame, at: np.ndarray) -> Candidate:
-    found, reached = probabilities(problem, frame, np.repeat(at[:, None], frame.paired.size, 1))
-    if (far := (~reached & problem.usable() & frame.paired).any(axis=0)).any():
+def _probabilities(context: Context, frame: Frame, at: np.ndarray) -> Candidate:
+    found, reached = probabilities(context, frame, np.repeat(at[:, None], frame.paired.size, 1))
+    findings = frame.findings
+    if (far := (~reached & context.usable() & frame.paired).any(axis=0)).any():
         told = (
             "The draws do not come near a threshold, so its probability is a plain estimate "
             "with an upper bound for its error. sample_flat reaches further."
         )
-        problem.note([Finding("the draws do not come near a threshold", told, far, refuses=False)])
-    problem.note([Finding("no pair moves it", rows=~frame.paired, refuses=False)])
-    return Candidate(found, 1.0, 0.0, 1.0)
+        findings += (Finding("the draws do not come near a threshold", told, far, refuses=False),)
+    return Candidate(found, 1.0, 0.0, 1.0, findings=findings)
 
 
-def _expectations(problem: Problem, theorem: Theorem) -> Candidate:
+def _expectations(context: Context, theorem: Theorem) -> Candidate:
     frame = theorem.frame
-    values = theorem.h(problem.training.values)
-    if not problem.exact:
-        problem.note(check_function(problem, values))
-    problem.note([Finding("no pair moves it", rows=~frame.paired, refuses=False)])
+    values = theorem.h(context.training.values)
+    findings = (
+        frame.findings if context.exact else (*check_function(context, values), *frame.findings)
+    )
+    context = context.noting(findings)
     counts = departures(values)[None]
-    usable = (problem.usable() & frame.paired)[None] & (counts > 0)
-    found = corrected_means(problem, theorem.controls, len(frame.shares), usable, counts)
+    usable = (context.usable() & frame.paired)[None] & (counts > 0)
+    found = corrected_means(context, theorem.controls, len(frame.shares), usable, counts)
     step = np.ptp(values, axis=0)
-    found = with_unseen(problem, found, lambda w, _: theorem.h(w)[None], step)
+    found = error_bars.for_unseen_states(context, found, lambda w, _: theorem.h(w)[None], step)
     event = np.isin(values, (0.0, 1.0)).all(axis=0)
-    found = widen_rare(problem, found, counts, event).settled(usable)
-    return Candidate(found, step, np.where(event, 0.0, -np.inf), np.where(event, 1.0, np.inf))
+    found = error_bars.settled(error_bars.for_rare_events(context, found, counts, event), usable)
+    low, high = np.where(event, 0.0, -np.inf), np.where(event, 1.0, np.inf)
+    return Candidate(found, step, low, high, findings=findings)

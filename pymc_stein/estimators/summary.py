@@ -8,17 +8,19 @@ import pandas as pd
 from pymc import Model
 
 from pymc_stein.estimation.conclusion import conclude
-from pymc_stein.estimation.context import Problem, problem_of
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.controls.score import langevin_pair
 from pymc_stein.estimation.estimates import Candidate, Estimates
 from pymc_stein.estimation.findings import Finding, warning_of
 from pymc_stein.estimation.labels import row_labels
-from pymc_stein.estimation.preparation import attach_pairs
+from pymc_stein.estimation.preparation import prepare
 from pymc_stein.estimation.quantities.conditional_laws import conditional_quantiles
 from pymc_stein.estimation.quantities.conditional_moments import conditional_moments
-from pymc_stein.estimation.quantities.moments import langevin_pair, moments
+from pymc_stein.estimation.quantities.moments import moments
 from pymc_stein.estimation.quantities.quantiles import quantiles, rising
+from pymc_stein.estimation.query import Query, Request, query_of
 from pymc_stein.estimation.reasons import by_row
-from pymc_stein.estimation.routes import FOR_MOMENTS, Route, route_of, sums
+from pymc_stein.estimation.routes import groups_by_route
 from pymc_stein.estimators.selection import (
     check_options,
     chosen_columns,
@@ -27,6 +29,7 @@ from pymc_stein.estimators.selection import (
     selected,
 )
 from pymc_stein.estimators.table import SummaryTable
+from pymc_stein.marginal.block import Need
 from pymc_stein.messages import warn
 from pymc_stein.numerics.diagnostics import bulk_and_tail_sizes, rank_r_hat
 from pymc_stein.traces.containers import SAMPLE_DIMS
@@ -104,12 +107,12 @@ def summary(
     if some := {dim: coords.pop(dim) for dim in SAMPLE_DIMS if dim in coords}:
         draws = Draws(draws.groups | {"posterior": selected(draws.posterior, some)})
     stored = [str(k) for k, values in draws.posterior.items() if values.dtype.kind in "biuf"]
-    whole = problem_of(draws, chosen_variables(stored, var_names, filter_vars), model, progressbar)
+    whole = query_of(draws, chosen_variables(stored, var_names, filter_vars), model, progressbar)
     shown = chosen_rows(whole, coords)
     chances = np.array([1 - ci_prob, 1 + ci_prob]) / 2
-    options = {"moves": moves, "score": score, "logp": logp, "grad": grad}
-    columns, told = _all_rows(whole, chances, kind in ("all", "diagnostics"), options)
-    columns = columns.set_axis(row_labels(whole)).iloc[shown]
+    request = Request(moves, score, logp, grad, need=Need.MOMENTS, or_plain=True)
+    columns, told = _all_rows(whole, request, chances, kind in ("all", "diagnostics"))
+    columns = columns.set_axis(row_labels(whole.statistic)).iloc[shown]
     labels = list(columns.index)
     reasons = {
         name: by_row(labels, columns[name].to_numpy(), columns.pop(f"{name} reason").to_numpy())
@@ -125,47 +128,33 @@ def summary(
 
 
 def _all_rows(
-    whole: Problem, chances: np.ndarray, with_sizes: bool, options: dict[str, Any]
+    whole: Query, request: Request, chances: np.ndarray, with_sizes: bool
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Return every column of every row, and all that was found on the way."""
-    items = whole.items
     sizes = [part.size for part in whole.statistic.parts]
+    part_of_row = np.repeat(np.arange(len(sizes)), sizes)
     tables = []
-    told = []
-    progressbar = whole.progressbar
-    for group in _by_route(whole, **options):
-        own = [items[k] for k in group]
-        problem = (
-            whole if len(own) == len(items) else Problem(whole.draws, own, whole.model, progressbar)
-        )
-        attach_pairs(problem, routes=FOR_MOMENTS, or_plain=True, **options)
-        rows = np.flatnonzero(np.isin(np.repeat(np.arange(len(sizes)), sizes), group))
-        tables.append(pd.DataFrame(_columns(problem, chances, with_sizes), index=rows))
-        told += problem.findings
-    return pd.concat(tables).sort_index(), told
+    findings: list[Finding] = []
+    for group in groups_by_route(whole, request):
+        items = [whole.items[k] for k in group]
+        query = whole if len(items) == len(sizes) else whole.of_items(items)
+        context, columns = _columns(prepare(query, request), chances, with_sizes)
+        tables.append(pd.DataFrame(columns, index=np.flatnonzero(np.isin(part_of_row, group))))
+        findings += context.findings
+    return pd.concat(tables).sort_index(), findings
 
 
-def _by_route(problem: Problem, **options: Any) -> list[list[int]]:
-    """Group the arrays that the same pairs serve."""
-    parts = problem.statistic.parts
-    if not sums(problem, **options):
-        return [list(range(len(parts)))]
-    groups: dict[Route, list[int]] = {}
-    for k, part in enumerate(parts):
-        route = route_of(problem, part)[0]
-        if part.size:
-            groups.setdefault(Route.LAW if route is Route.MOMENTS else route, []).append(k)
-    return list(groups.values())
-
-
-def _columns(problem: Problem, chances: np.ndarray, with_sizes: bool) -> dict[str, np.ndarray]:
-    def correct(own: Problem) -> dict[str, Candidate]:
+def _columns(
+    context: Context, chances: np.ndarray, with_sizes: bool
+) -> tuple[Context, dict[str, np.ndarray]]:
+    def correct(own: Context) -> dict[str, Candidate]:
         if own.conditionals:
             return conditional_moments(own) | conditional_quantiles(own, chances)
         langevin = langevin_pair(own)
-        return moments(own, langevin, "auto", spread_too=True) | quantiles(own, langevin, chances)
+        found = moments(own, langevin, "auto", spread_too=True)
+        return found | quantiles(own, langevin, chances)
 
-    found = conclude(problem, correct)
+    context, found = conclude(context, correct)
     mean = found["mean"]
     variance = found["variance"]
     ends = rising(found["quantile"], chances)
@@ -183,9 +172,10 @@ def _columns(problem: Problem, chances: np.ndarray, with_sizes: bool) -> dict[st
         "gain_mean": mean.gain,
         "gain_eti": both.gain,
     }
-    series = problem.by_chain(problem.training.values)
+    series = context.by_chain(context.training.values)
     if with_sizes:
-        share = 1.0 if problem.overlap is None else problem.overlap.size / problem.draws.size
+        share = 1.0 if context.overlap is None else context.overlap.size / context.draws.size
         columns["ess_bulk"], columns["ess_tail"] = share * bulk_and_tail_sizes(series)
-    columns["r_hat"] = rank_r_hat(series) * (np.nan if problem.draws.is_nested else 1.0)
-    return columns | {f"{k} reason": problem.verdict(v).reasons for k, v in _EXPLAINED.items()}
+    columns["r_hat"] = rank_r_hat(series) * (np.nan if context.draws.is_nested else 1.0)
+    reasons = {f"{k} reason": context.verdict(v).reasons for k, v in _EXPLAINED.items()}
+    return context, columns | reasons

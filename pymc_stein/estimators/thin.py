@@ -8,7 +8,7 @@ from pymc import Model
 
 from pymc_stein.estimators.kernel_inputs import Scored
 from pymc_stein.estimators.resample import unweighted
-from pymc_stein.messages import positive_integer, progress
+from pymc_stein.messages import positive_integer, progress, warn
 from pymc_stein.numerics.stein_kernel import add_point
 from pymc_stein.traces.containers import rebuild
 from pymc_stein.traces.draws import Draws
@@ -60,8 +60,8 @@ def thin(
     if count > source.size:
         raise ValueError(f"draws is {count}, and the trace has only {source.size}.")
     scored = Scored(source, model, preconditioner, progressbar, score=score, logp=logp, grad=grad)
-    reader = scored.problem.reader
-    if reader.source is not None and reader.source.width > reader.source.positions.size:
+    points = scored.context.reader.source
+    if points.width > points.positions.size:
         raise ValueError(
             "The Stein kernel cannot see discrete or circular variables, so thinning would "
             "distort their law. Slice the trace instead."
@@ -71,5 +71,6 @@ def thin(
     for k in progress(range(count), count, "Choosing draws", progressbar):
         chosen[k] = cost.argmin()
         add_point(*scored.arrays, chosen[k], cost)
-    scored.problem.report()
+    if warning := scored.context.verdict().warning:
+        warn(warning)
     return rebuild(trace, unweighted(source, chosen[None]))

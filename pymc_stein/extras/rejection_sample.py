@@ -15,13 +15,13 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.estimation.context import require_model
 from pymc_stein.factors.sites import is_discrete
 from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.rewriting import stabilise
 from pymc_stein.messages import positive_integer, progress
 from pymc_stein.model.log_density import free_shapes, join
+from pymc_stein.model.lookup import require_model
 from pymc_stein.model.natural import natural_density
 from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild
 

@@ -1,13 +1,14 @@
 """Learn ``eta = 1 / p(W)`` from the transitions of all draws so far."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
 
-from pymc_stein.estimation.controls.flip import FlipPair
+from pymc_stein.estimation.pairs.flip import FlipPair
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.estimation.sources import ModelSource
 from pymc_stein.graph.batched import BatchedFunction
@@ -100,17 +101,12 @@ class Flattener:
 
     def _sample(self, rows: np.ndarray, first: int) -> Sample:
         target = self._target
-        ones = np.ones(len(rows))
-        sample = Sample(
-            first + np.arange(len(rows)), target.function(self._expression)(rows), ones, ones
-        )
-        sample.points = rows
-        sample.position = rows[:, target.positions]
+        values = target.function(self._expression)(rows)
+        sample = Sample.plain(first + np.arange(len(rows)), values, np.ones(len(rows)))
+        sample = replace(sample, points=rows, position=rows[:, target.positions])
         if target.continuous:
-            sample.logp = target.density(rows)[0]
-        if self._flip is not None:
-            sample.moves = self._flip(rows)[1]
-        return sample
+            sample = replace(sample, logp=target.density(rows)[0])
+        return sample if self._flip is None else replace(sample, moves=self._flip(rows)[1])
 
     def add(self, rows: np.ndarray) -> None:
         """Count in points that were drawn under the last polyline. Later ones weigh more."""

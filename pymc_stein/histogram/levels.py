@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.estimation.controls.jump import JumpPair, principal_steps, steps_across
+from pymc_stein.estimation.pairs.jump import JumpPair, principal_steps, steps_across
 from pymc_stein.estimation.sample import Moves, Sample, snap
-from pymc_stein.estimation.sources import GivenSource, ModelSource
+from pymc_stein.estimation.sources import Source
 from pymc_stein.model.statistic import Statistic
 
 Transitions = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -80,7 +80,7 @@ class LevelPair:
         self,
         levels: Levels,
         statistic: Statistic,
-        source: ModelSource | GivenSource | None,
+        source: Source,
         training: Sample,
     ) -> None:
         self.levels = levels
@@ -88,19 +88,13 @@ class LevelPair:
         self._source = source
         self._jump: JumpPair | None = None
         self._twins = np.zeros(0, dtype=int)
-        if (
-            source is not None
-            and source.has_logp
-            and training.position is not None
-            and self._varies(training)
-        ):
+        if source.has_logp and self._varies(training):
             steps = [self._steps(training, k) for k in range(statistic.size)]
             self._jump = JumpPair(source.logp, source.positions, np.concatenate(steps))
         self.moves_at_all = self._jump is not None or training.moves is not None
 
     def _varies(self, training: Sample) -> bool:
         """Tell whether the statistic is a known function of the continuous variables."""
-        assert self._source is not None and training.position is not None
         target = self._source.target
         parts = self._statistic.parts
         if target is None:
@@ -115,7 +109,6 @@ class LevelPair:
         return not inputs.isdisjoint(target.continuous)
 
     def _steps(self, training: Sample, k: int) -> np.ndarray:
-        assert training.position is not None
         values = training.values[:, k]
         edges = self.levels.edges[k]
         widths = np.diff(np.unique(values) if edges is None else edges[np.isfinite(edges)])
@@ -126,7 +119,6 @@ class LevelPair:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the statistic at any points."""
-        assert self._source is not None
         if self._source.target is None:
             return points[:, self._twins]
         function: Callable = self._source.target.function

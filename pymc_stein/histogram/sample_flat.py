@@ -9,12 +9,12 @@ from pymc import Model
 from pymc.step_methods.compound import CompoundStep
 from pytensor.graph.basic import Variable
 
-from pymc_stein.estimation.context import require_model
 from pymc_stein.factors.sites import is_discrete, prior_evaluator
 from pymc_stein.factors.supports import support
 from pymc_stein.histogram.flattening import MOST_KNOTS, Flattener
 from pymc_stein.histogram.tilt import Polyline, scalar_of, tilt
 from pymc_stein.messages import positive_integer, progress, warn
+from pymc_stein.model.lookup import require_model
 from pymc_stein.steps.flip.step import SingleSiteFlip
 from pymc_stein.steps.no_hold.step import NoHoldMetropolis
 from pymc_stein.traces.containers import groups_of, rebuild

@@ -15,8 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.extra_ops import searchsorted
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.estimation.context import require_model
 from pymc_stein.model.copies import shallow_copy
+from pymc_stein.model.lookup import require_model
 
 
 def tilt(statistic: Any, log_eta: Any, *, model: Model | None = None) -> Model:

@@ -1,28 +1,31 @@
 """A statistic's whole law, from the chances of moving between its values."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from pymc import Model
 
+from pymc_stein.estimation import error_bars
 from pymc_stein.estimation.conclusion import conclude
-from pymc_stein.estimation.context import Problem, open_problem, problem_of
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.controls.flips import flip_pair
 from pymc_stein.estimation.estimates import Candidate, Estimates
 from pymc_stein.estimation.findings import Finding, remark
 from pymc_stein.estimation.labels import finished
-from pymc_stein.estimation.preparation import attach_no_pairs, attach_pairs, with_flips
+from pymc_stein.estimation.preparation import as_written, prepare, prepare_plain
 from pymc_stein.estimation.quantities.conditional_laws import conditional_law, likely_levels
+from pymc_stein.estimation.query import Query, Request, open_query, query_of
 from pymc_stein.estimation.reasons import as_lines
-from pymc_stein.estimation.routes import FOR_LEVELS, has_conditional_law
+from pymc_stein.estimation.routes import common_route
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.factors.sites import MOST_VALUES
 from pymc_stein.histogram.levels import LevelPair, Levels, bin_centres, bin_edges, locate
 from pymc_stein.histogram.observed import observed_moves
 from pymc_stein.histogram.ratios import LogLaw, Reconciled, Visits, reconcile, shortfall
-from pymc_stein.numerics.diagnostics import RARE
-from pymc_stein.numerics.standard_errors import standard_error
+from pymc_stein.marginal.block import Need
 from pymc_stein.traces.containers import SAMPLE_DIMS
 
 MOST_LEVELS = 200_000
@@ -82,59 +85,59 @@ def transition_matrix(
     array([0.125, 0.375, 0.375, 0.125])
     """
     if isinstance(statistic, list | tuple):
-        problem = problem_of(trace, statistic, model, progressbar)
+        query = query_of(trace, statistic, model, progressbar)
     else:
-        problem = open_problem(trace, statistic, model, progressbar)
-    if problem.statistic.size > 2:
+        query = open_query(trace, statistic, model, progressbar)
+    if query.statistic.size > 2:
         raise ValueError(
-            f"transition_matrix takes one scalar or two, and this has {problem.statistic.size} "
+            f"transition_matrix takes one scalar or two, and this has {query.statistic.size} "
             "elements. Index it, or sum it."
         )
-    if problem.model is None and logp is None:
-        attach_no_pairs(problem)
-    else:
-        options = {"score": score, "logp": logp, "grad": grad, "moves": moves}
-        if has_conditional_law(problem, **options):
-            attach_pairs(problem, routes=FOR_LEVELS)
-        else:
-            attach_pairs(problem, for_levels=True, **options)
-    summed = problem
-    problem = with_flips(problem, for_levels=True)
-    values = problem.all_values().reshape(problem.draws.size, -1)
+    summed = _prepared(query, Request(moves, score, logp, grad))
+    context = as_written(summed, for_levels=True)
+    values = context.all_values().reshape(context.draws.size, -1)
     if not np.isfinite(values).all():
         raise ValueError("The statistic is NaN or infinite at some draws, so they have no level.")
-    levels = Levels(_edges(problem, values, bins), values)
+    levels = Levels(_edges(context, values, bins), values)
     keys, level = np.unique(levels.keys(values), return_inverse=True)
     if keys.size > MOST_LEVELS:
         raise ValueError(
             f"There are {keys.size:,} levels, and the limit is {MOST_LEVELS:,}. Pass bins=."
         )
-    pair = LevelPair(levels, problem.statistic, problem.reader.source, problem.training)
-    plain, found, law = _solve(problem, pair, values, keys, level)
-    sharp = _summed_law(summed, levels, keys) if summed.conditionals else None
-    result = _dataset(problem, levels, keys, level, plain, found, law, sharp)
-    if sharp is not None:
-        reason = {result.attrs["statistic"]: summed.verdict("law").reasons[0]}
-        result.attrs["reasons"] = as_lines(reason) if (result["gain"] == 1).any() else ""
+    pair = LevelPair(levels, context.statistic, context.reader.source, context.training)
+    context, plain, found, law = _solve(context, pair, values, keys, level)
+    context, solution = _chosen(context, level, plain, found, law)
+    if not summed.conditionals:
+        return finished(context, _dataset(context, levels, keys, level, found, solution, None))
+    # The conditional law also has the levels that are likely, and that no draw shows.
+    wider = np.union1d(keys, likely_levels(summed, levels.keys))
+    summed, sharp = conclude(summed, lambda own: {"law": conditional_law(own, levels.keys, wider)})
+    result = _dataset(context, levels, keys, level, found, solution, (wider, sharp["law"][:, 0]))
+    reason = {result.attrs["statistic"]: summed.verdict("law").reasons[0]}
+    result.attrs["reasons"] = as_lines(reason) if (result["gain"] == 1).any() else ""
     return finished(summed, result)
 
 
-def _summed_law(problem: Problem, levels: Levels, seen: np.ndarray) -> tuple[np.ndarray, Estimates]:
-    """Return the keys of the levels that are seen or likely, and their conditional law's mean."""
-    keys = np.union1d(seen, likely_levels(problem, levels.keys))
-    found = conclude(problem, lambda own: {"law": conditional_law(own, levels.keys, keys)})["law"]
-    return keys, found[:, 0]
+def _prepared(query: Query, request: Request) -> Context:
+    """Rao-Blackwellise one number whose conditional law can be had, and follow moves otherwise."""
+    if query.model is None and request.logp is None:
+        return prepare_plain(query)
+    by_law = replace(request, need=Need.LEVELS)
+    has_model = query.model is not None and query.statistic.size == 1
+    if has_model and common_route(query, by_law).conditionals:
+        return prepare(query, by_law)
+    return prepare(query, replace(request, for_levels=True))
 
 
-def _edges(problem: Problem, values: np.ndarray, bins: Any) -> list[np.ndarray | None]:
+def _edges(context: Context, values: np.ndarray, bins: Any) -> list[np.ndarray | None]:
     count, size = values.shape
     if size == 1 or bins is None or isinstance(bins, int | np.integer):
         bins = [bins] * size
     if len(bins) != size:
         raise ValueError("For two statistics, bins must be an integer, or have one entry for each.")
     result: list[np.ndarray | None] = []
-    for column, wanted, whole in zip(values.T, bins, problem.statistic.whole):
-        if wanted is None and (whole or _is_finite_valued(problem, column)):
+    for column, wanted, whole in zip(values.T, bins, context.statistic.whole):
+        if wanted is None and (whole or _is_finite_valued(context, column)):
             result.append(None)
             continue
         default = int(np.clip(count ** (1 / (2 + size)), 8, 40))
@@ -147,51 +150,51 @@ def _edges(problem: Problem, values: np.ndarray, bins: Any) -> list[np.ndarray |
     return result
 
 
-def _is_finite_valued(problem: Problem, column: np.ndarray) -> bool:
+def _is_finite_valued(context: Context, column: np.ndarray) -> bool:
     distinct = np.unique(Levels([None], column[:, None]).keys(column[:, None])).size
     changes = np.count_nonzero(np.diff(column))
     return (
-        distinct <= max(changes / 5, 1) or problem.exact or bool((column == np.rint(column)).all())
+        distinct <= max(changes / 5, 1) or context.exact or bool((column == np.rint(column)).all())
     )
 
 
 def _solve(
-    problem: Problem, pair: LevelPair, values: np.ndarray, keys: np.ndarray, level: np.ndarray
-) -> tuple[LogLaw, Reconciled, LogLaw]:
-    """Return the histogram, the ratios' solution, and the law to report."""
-    draws = problem.draws
-    (chains, length) = problem.draws.shape
+    context: Context, pair: LevelPair, values: np.ndarray, keys: np.ndarray, level: np.ndarray
+) -> tuple[Context, LogLaw, Reconciled, LogLaw]:
+    """Return what was found, the histogram, the ratios' solution, and the law to report."""
+    draws = context.draws
+    (chains, length) = context.draws.shape
     index = np.arange(draws.size)
     each = min(max(_BATCHES // chains, 1), length)
     batch = index // length * each + index % length * each // length
     log_weight = np.zeros(draws.size) if draws.log_weight is None else draws.log_weight.ravel()
     visits = under_model = Visits(level, log_weight, batch)
-    if problem.model_log_weight is not None:
-        under_model = Visits(level, problem.model_log_weight.ravel(), batch)
+    if context.model_log_weight is not None:
+        under_model = Visits(level, context.model_log_weight.ravel(), batch)
     if pair.moves_at_all:
-        parts = [part for run in problem.map(pair, 16) for part in run]
+        parts = [part for run in context.map(pair, 16) for part in run]
     else:
-        sample = Sample(index, values, np.ones(0), np.ones(0))
+        sample = Sample.plain(index, values, np.ones(index.size))
         parts = [pair.transitions(sample, observed_moves(values, chains))]
-        if problem.usable().all():
+        if context.usable().all():
             told = (
                 "With no model to move this statistic, the chain's own transitions were counted. "
                 "Little gain is to be expected: their stationary law is the histogram."
             )
-            problem.note([Finding("no pair moves it", told)])
+            context = context.noting([Finding("no pair moves it", told)])
     draw, destination, rate = map(np.concatenate, zip(*parts))
-    flip = problem.reader.flip
-    sure = 0.0 if flip is None or problem.exact or not pair.moves_at_all else flip.sure_rate
+    flip = flip_pair(context)
+    sure = 0.0 if flip is None or context.exact or not pair.moves_at_all else flip.sure_rate
     found = reconcile(under_model, draw, locate(keys, destination), rate, sure)
-    if not pair.moves_at_all or not (problem.usable().all() or problem.exact):
-        return visits.histogram, found, visits.histogram
+    if not pair.moves_at_all or not (context.usable().all() or context.exact):
+        return context, visits.histogram, found, visits.histogram
     sizes = np.bincount(found.part[level])
     if (strays := np.sort(sizes)[:-1]).sum() > draws.size / 100 or (strays >= 20).any():
         told = (
             f"The graph of levels falls apart into {sizes.size} parts that no move joins. Their "
-            f"totals are the plain frequencies.{_remedies(problem, pair.levels)}"
+            f"totals are the plain frequencies.{_remedies(context, pair.levels)}"
         )
-        problem.note([remark(told)])
+        context = context.noting([remark(told)])
     with np.errstate(invalid="ignore"):
         law = (
             found.law
@@ -199,12 +202,12 @@ def _solve(
             else (found.law + visits.histogram - under_model.histogram)
         )
     law.log[np.isnan(law.log)] = -np.inf
-    return visits.histogram, found, law.normalised()
+    return context, visits.histogram, found, law.normalised()
 
 
-def _remedies(problem: Problem, levels: Levels) -> str:
+def _remedies(context: Context, levels: Levels) -> str:
     """Advise only what this model and this statistic allow."""
-    flip = problem.reader.flip
+    flip = flip_pair(context)
     found = []
     if flip is not None and not flip.pairs.size:
         sites = flip.sites
@@ -216,67 +219,60 @@ def _remedies(problem: Problem, levels: Levels) -> str:
     return f" Try {' or '.join(found)}." if found else ""
 
 
+class _Solution(NamedTuple):
+    """The law to report and the histogram, each with the errors of its logs."""
+
+    law: LogLaw
+    error: np.ndarray
+    plain: LogLaw
+    plain_error: np.ndarray
+
+
 def _chosen(
-    problem: Problem, visits: np.ndarray, plain: LogLaw, found: Reconciled, law: LogLaw
-) -> tuple[LogLaw, np.ndarray, np.ndarray]:
-    """Return the law to report, the errors of its logs, and those of the histogram's."""
-    plain_error = _log_error(problem, plain, problem.overlap is not None and not problem.exact)
-    plain_error *= np.where(visits < RARE, np.sqrt(1 + 2.3 / visits), 1)
-    if problem.overlap is not None and problem.overlap.poor and not problem.exact:
-        plain_error = np.maximum(plain_error, 1.0)
-    if law is plain:
-        return plain, plain_error, plain_error
-    error = np.sqrt(_log_error(problem, law, True) ** 2 + found.doubt + 1e-24)
-    if not problem.exact and visits @ error**2 > visits @ plain_error**2:
-        problem.note([Finding("the ratios are noisier than the histogram")])
-    if not problem.exact:
-        error = np.hypot(error, shortfall(law.log, plain.log, found.stays))
-    estimate = np.exp(law.log)[:, None]
-    naive = np.exp(plain.log)[:, None]
-    both = Estimates(estimate, estimate * error[:, None], naive, naive * plain_error[:, None])
-    # A flat run's frequencies need not have converged for its ratios to be right.
-    candidate = Candidate(both, np.inf if problem.draws.is_flat else 1.0)
-    conclude(problem, lambda _: {"law": candidate})
-    kept = problem.verdict().allowed.all()
-    return (law, error, plain_error) if kept else (plain, plain_error, plain_error)
-
-
-def _missing(problem: Problem, level: np.ndarray) -> np.ndarray | float:
-    """Return the share of each level that the sampler may have missed: most where it diverged."""
-    diverging = problem.draws.stat("diverging")
-    if diverging is None or not diverging.any():
-        return 0.0
-    rates = np.bincount(level, diverging.ravel()) / np.bincount(level)
-    return problem.missing * np.maximum(rates / diverging.mean(), 1.0)
-
-
-def _log_error(problem: Problem, law: LogLaw, cautious: bool) -> np.ndarray:
-    series = law.influence.T.reshape(problem.draws.shape[0], -1, law.log.size)
-    return standard_error(series * law.influence.shape[1], cautious=cautious)
+    context: Context, level: np.ndarray, plain: LogLaw, found: Reconciled, law: LogLaw
+) -> tuple[Context, _Solution]:
+    """Keep the ratios' law if it is the more precise and passes the last check."""
+    visits = np.bincount(level)
+    plain_error = error_bars.of_frequencies(context, plain.influence, visits)
+    error = plain_error
+    if law is not plain:
+        noise = error_bars.of_influence(context, law.influence, cautious=True)
+        error = np.sqrt(noise**2 + found.doubt + 1e-24)
+        if not context.exact:
+            if visits @ error**2 > visits @ plain_error**2:
+                context = context.noting([Finding("the ratios are noisier than the histogram")])
+            error = np.hypot(error, shortfall(law.log, plain.log, found.stays))
+        estimate, naive = np.exp(law.log), np.exp(plain.log)
+        both = Estimates(estimate, estimate * error, naive, naive * plain_error)
+        # A flat run's frequencies need not have converged for its ratios to be right.
+        candidate = Candidate(both.reshaped(-1, 1), np.inf if context.draws.is_flat else 1.0)
+        context, _ = conclude(context, lambda _: {"law": candidate})
+        if not context.verdict().allowed.all():
+            law = plain
+            error = plain_error
+    missing = error_bars.missing_by_level(context, level)
+    return context, _Solution(law, np.hypot(error, missing), plain, np.hypot(plain_error, missing))
 
 
 def _dataset(
-    problem: Problem,
+    context: Context,
     levels: Levels,
     keys: np.ndarray,
     level: np.ndarray,
-    plain: LogLaw,
     found: Reconciled,
-    law: LogLaw,
+    solution: _Solution,
     sharp: tuple[np.ndarray, Estimates] | None,
 ) -> xr.Dataset:
     visits = np.bincount(level)
-    law, log_mcse, plain_error = _chosen(problem, visits, plain, found, law)
-    missing = _missing(problem, level)
-    log_mcse, plain_error = np.hypot(log_mcse, missing), np.hypot(plain_error, missing)
+    law, log_mcse, plain, plain_error = solution
     estimate, naive = np.exp(law.log), np.exp(plain.log)
     fields = Estimates(estimate, estimate * log_mcse, naive, naive * plain_error).as_fields()
     fields["gain"] = Estimates(estimate, log_mcse, naive, plain_error).gain
     fields |= {"log_estimate": law.log, "log_mcse": log_mcse, "visits": visits, "part": found.part}
     shown, coords = _coordinates(levels, keys if sharp is None else sharp[0])
     # A bin that no draw fell in is no likelier than the lightest draws would have shown.
-    weights = problem.training.weights
-    bound = problem.unseen_error * min(np.median(weights), 1.0)
+    weights = context.training.weights
+    bound = error_bars.of_unseen_event(context) * min(np.median(weights), 1.0)
     blanks = {
         "estimate": 0.0,
         "naive": 0.0,
@@ -308,15 +304,15 @@ def _dataset(
         coords[name] = ("edge", coords["level"][end[inside]])
     with np.errstate(invalid="ignore"):
         change = np.where(np.isfinite(plain.log), log_law - plain.log, 0.0)
-    variables["log_weight"] = (SAMPLE_DIMS, change[level].reshape(problem.draws.shape))
-    names = " and ".join(part.name for part in problem.statistic.parts)
-    verdict = problem.verdict()
+    variables["log_weight"] = (SAMPLE_DIMS, change[level].reshape(context.draws.shape))
+    names = " and ".join(part.name for part in context.statistic.parts)
+    verdict = context.verdict()
     reason = (
         verdict.reasons[verdict.allowed.argmin()] if law is plain else "no draw is in some bins"
     )
     reasons = as_lines({names: reason}) if (variables["gain"][1] == 1).any() else ""
     attrs = {"statistic": names, "reasons": reasons}
-    return xr.Dataset(variables, coords | problem.draws.labels(), attrs)
+    return xr.Dataset(variables, coords | context.draws.labels(), attrs)
 
 
 def _coordinates(levels: Levels, keys: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:

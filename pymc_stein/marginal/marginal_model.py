@@ -1,6 +1,6 @@
 """An ordinary model in which one potential stands for some variables and all that they affect."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -18,15 +18,17 @@ from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.folding import fold, unchanged
 from pymc_stein.graph.rewriting import substitute
 from pymc_stein.graph.variables import observations
-from pymc_stein.marginal.discrete.block import Block
-from pymc_stein.marginal.discrete.planner import Planner
+from pymc_stein.marginal.block import Block
 from pymc_stein.marginal.placeholder import placeholder
+from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.model.copies import empty_like, shallow_copy
 from pymc_stein.model.initial_values import is_prior
 
 DataUse = Literal["built in", "read", "followed"]
 """Today's data may be constants, which is fastest; or be read, so that machine code is shared by
 models of one form; or be followed through any later change."""
+Replan = Callable[[Model], tuple[ModelTerms, Sequence[Block]]]
+"""From the original model, with its data as it is now, to the same blocks."""
 
 _NOTICEABLE = 1e-4
 """The mass beyond a count's range at which a summed model warns, as it samples."""
@@ -55,7 +57,7 @@ class SummedModel(Model):
     """A model that plans its sum again when the data's shapes or indices have changed."""
 
     _original: Model
-    _summed: list[Variable]
+    _replan: Replan
     _counterparts: dict[Variable, Variable]
     _sum: Current[_Potential]
     _sum_name: str
@@ -82,25 +84,26 @@ class SummedModel(Model):
         dict.__setitem__(self.named_vars, name, new)
 
     def _plan_again(self) -> _Potential:
-        planner = Planner(self._original)
-        return _potential(planner, planner.blocks(self._summed), self._counterparts, "followed")
+        return _potential(*self._replan(self._original), self._counterparts, "followed")
 
 
-def summed_model(planner: Planner, blocks: Sequence[Block], data: DataUse) -> Model:
-    """Return a model with some blocks summed out."""
-    model = planner.model
-    summed = [rv for block in blocks for rv in block.rvs]
-    result = empty_like(model, SummedModel if data == "followed" else Model)
+def marginal_model(
+    terms: ModelTerms, blocks: Sequence[Block], data: DataUse, replan: Replan | None = None
+) -> Model:
+    """Return a model with some blocks marginalised. Data that is followed needs ``replan``."""
+    model = terms.model
+    summed = [rv for block in blocks for rv in block.variables]
+    result = empty_like(model, SummedModel if replan else Model)
     absorbed = {owner for block in blocks for owner in block.terms}
-    counterparts = _copy_variables(planner, result, set(summed), absorbed)
+    counterparts = _copy_variables(terms, result, set(summed), absorbed)
     name = _unused("summed", model)
-    potential = _potential(planner, blocks, counterparts, data)
+    potential = _potential(terms, blocks, counterparts, data)
     potential.value.name = name
     result.potentials.append(potential.value)
     result.add_named_variable(potential.value)
-    if isinstance(result, SummedModel):
+    if replan:
         result._original = shallow_copy(model)
-        result._summed = summed
+        result._replan = replan
         result._counterparts = counterparts
         result._sum_name = name
         result._sum = Current(_graphs(blocks), potential)
@@ -111,11 +114,11 @@ def summed_model(planner: Planner, blocks: Sequence[Block], data: DataUse) -> Mo
     return result
 
 
-def _watched_ranges(planner: Planner, blocks: Sequence[Block]) -> dict[str, Variable]:
+def _watched_ranges(terms: ModelTerms, blocks: Sequence[Block]) -> dict[str, Variable]:
     """Return, by name, the mass that the sum over each count leaves out, with its warning."""
     masses = {}
-    for block, rv in [(own, count) for own in blocks for count in own.tails]:
-        name = _unused(f"{rv.name}_beyond", planner.model)
+    for block, rv in [(own, count) for own in blocks for count in own.truncated]:
+        name = _unused(f"{rv.name}_beyond", terms.model)
         told = (
             f"At some draws the sum over {rv.name} leaves out part of its mass, which {name} "
             "records. Unless that was only in warm-up, the draws are biased: use "
@@ -132,25 +135,23 @@ def _unused(name: str, model: Model) -> str:
 
 
 def _graphs(blocks: Sequence[Block]) -> list[Variable]:
-    return [var for block in blocks for var in (*block.rvs, *block.terms.values())]
+    return [var for block in blocks for var in (*block.variables, *block.terms.values())]
 
 
 def _potential(
-    planner: Planner, blocks: Sequence[Block], counterparts: dict[Variable, Variable], use: DataUse
+    terms: ModelTerms, blocks: Sequence[Block], counterparts: dict[Variable, Variable], use: DataUse
 ) -> _Potential:
     """Return the log of the blocks' sums, as an expression of the new model's variables."""
-    total = pt.add(*(block.summation.log_total() for block in blocks), 0.0)
+    total = pt.add(*(block.log_marginal() for block in blocks), 0.0)
     data = data_of(_graphs(blocks))
     schedules = set(data_of([total])) - set(data)
-    total = fold(
-        total, Evaluator(planner.point), schedules.union([] if use == "built in" else data)
-    )
-    new = {var: counterparts[rv] for rv, var in planner.inputs.items() if rv in counterparts}
+    total = fold(total, Evaluator(terms.point), schedules.union([] if use == "built in" else data))
+    new = {var: counterparts[rv] for rv, var in terms.inputs.items() if rv in counterparts}
     sizes = Evaluator({})  # Classifying the variables finds the data that decides their shapes.
-    for rv in [rv for block in blocks for rv in block.rvs]:
+    for rv in [rv for block in blocks for rv in block.variables]:
         sizes.has_fixed_shape(rv)
-    frozen = sizes.frozen.union(*(block.summation.frozen for block in blocks))
-    beyond = _watched_ranges(planner, blocks) if use == "followed" else {}
+    frozen = sizes.frozen.union(*(block.frozen_data() for block in blocks))
+    beyond = _watched_ranges(terms, blocks) if use == "followed" else {}
     if use == "followed" and data:
         valid = unchanged(data, frozen)
         dense = {var: var for var in data if type(var.type) is pt.TensorType}
@@ -162,11 +163,11 @@ def _potential(
 
 
 def _copy_variables(
-    planner: Planner, result: Model, summed: set[Variable], absorbed: set[Variable]
+    terms: ModelTerms, result: Model, summed: set[Variable], absorbed: set[Variable]
 ) -> dict[Variable, Variable]:
     """Give a new model all that the sum leaves, and return its free variables by the old ones."""
-    model = planner.model
-    data = observations(planner.model)
+    model = terms.model
+    data = observations(terms.model)
     new: dict[Variable, Variable] = {}
     transforms = dict(model.rvs_to_transforms)
     rvs = {*model.free_RVs, *data}
@@ -177,16 +178,16 @@ def _copy_variables(
     for node in toposort(rvs):
         for rv in rvs.intersection(node.outputs).difference(new):
             if rv in summed:  # What is left of it helps others to a starting value.
-                new[rv] = moved(_start_of(rv, planner))
+                new[rv] = moved(_start_of(rv, terms))
             elif rv in absorbed and rv in data:
                 new[rv] = data[rv].astype(rv.dtype)
             elif rv in absorbed:
-                start = moved(_start_of(rv, planner))
+                start = moved(_start_of(rv, terms))
                 new[rv], transforms[rv] = placeholder(rv, transforms.get(rv), start, moved)
             else:
                 new.update(zip(node.outputs, substitute(node.outputs, new)))
     for var in model.named_vars.values():
-        reads_sites = not planner.parents(var).isdisjoint(summed)
+        reads_sites = not terms.parents(var).isdisjoint(summed)
         if var in rvs and var not in summed and (var not in data or var not in absorbed):
             copy = new[var]
             (result.observed_RVs if var in data else result.free_RVs).append(copy)
@@ -209,9 +210,9 @@ def _copy_variables(
     return {rv: new[rv] for rv in model.free_RVs if rv not in summed}
 
 
-def _start_of(rv: Variable, planner: Planner) -> Variable:
+def _start_of(rv: Variable, terms: ModelTerms) -> Variable:
     """Return a starting value that follows the data's shapes, or failing that today's."""
-    today = pt.constant(np.array(planner.point[planner.inputs[rv]]))
+    today = pt.constant(np.array(terms.point[terms.inputs[rv]]))
     try:
         point = support_point(rv)
     except NotImplementedError:

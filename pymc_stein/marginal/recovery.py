@@ -1,4 +1,4 @@
-"""Draw a model's summed variables, and compute their deterministics, for each draw of a trace."""
+"""Draw the marginalised variables, and compute their deterministics, for each draw of a trace."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_stein.marginal.discrete.block import Block
-from pymc_stein.marginal.discrete.planner import Planner
+from pymc_stein.marginal.block import Block, Given
+from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.messages import listing, progress
 from pymc_stein.model.log_density import join, natural_function
 from pymc_stein.model.recorded import labelled_draws
@@ -23,45 +23,46 @@ class Recovery:
     def __init__(
         self,
         draws: Draws,
-        planner: Planner,
-        summed: Sequence[Block],
+        terms: ModelTerms,
+        blocks: Sequence[Block],
         wanted: Collection[str] | None,
     ) -> None:
         self.draws = draws
-        self.model = planner.model
-        sites = {rv for block in summed for rv in block.rvs}
+        self.model = terms.model
+        gone = {rv for block in blocks for rv in block.variables}
         free = set(self.model.free_RVs)
-        parents = {var: planner.parents(var) & free for var in self.model.deterministics}
+        parents = {var: terms.parents(var) & free for var in self.model.deterministics}
         self.deterministics = [
             var
             for var, found in parents.items()
-            if (found & sites or not found)
+            if (found & gone or not found)
             and (found or var.name not in draws.posterior)
             and (wanted is None or var.name in wanted)
-            and all(rv.name in draws.posterior for rv in found - sites)
+            and all(rv.name in draws.posterior for rv in found - gone)
         ]
         self.kept = [
-            rv for rv in planner.discrete if rv in sites and (wanted is None or rv.name in wanted)
+            rv for rv in self.model.free_RVs if rv in gone and (wanted is None or rv.name in wanted)
         ]
         needed = set(self.kept).union(*(parents[var] for var in self.deterministics))
-        self.blocks = [block for block in summed if needed.intersection(block.rvs)]
-        inputs = {var.name for block in self.blocks for var in block.layout.point}
-        given = [rv for rv in self.model.free_RVs if rv.name in inputs or rv in needed - sites]
+        self.blocks = [block for block in blocks if needed.intersection(block.variables)]
+        inputs = {name for block in self.blocks for name in block.reads}
+        given = [rv for rv in self.model.free_RVs if rv.name in inputs or rv in needed - gone]
         self.arrays: Arrays = {}
-        self._check_shapes(read_variables(given, draws, self.model, self.arrays), planner)
-        start = {rv.name: planner.point[var] for rv, var in planner.inputs.items()}
+        self._check_shapes(read_variables(given, draws, self.model, self.arrays), terms)
+        start = {rv.name: terms.point[var] for rv, var in terms.inputs.items()}
         self.functions = {
             var: natural_function(
                 self.model, [var], {rv.name: start[rv.name] for rv in parents[var]}
             )
             for var in self.deterministics
         }
+        self._width = sum(start[rv.name].size for block in self.blocks for rv in block.variables)
         self.shapes = {rv: start[rv.name].shape for rv in self.kept}
         self.shapes |= {var: function.shapes[0] for var, function in self.functions.items()}
 
-    def _check_shapes(self, example: dict[str, np.ndarray], planner: Planner) -> None:
+    def _check_shapes(self, example: dict[str, np.ndarray], terms: ModelTerms) -> None:
         for name, value in example.items():
-            shape = planner.point[planner.inputs[self.model[name]]].shape
+            shape = terms.point[terms.inputs[self.model[name]]].shape
             if value.shape != shape:
                 raise ValueError(
                     f"{name!r} has the shape {value.shape} in the trace and {shape} in the model."
@@ -70,18 +71,15 @@ class Recovery:
     def run(
         self, rng: np.random.Generator, progressbar: bool, compact: bool = False
     ) -> dict[str, xr.DataArray]:
-        """Return the variables, labelled. If ``compact``, the sites take as few bytes as do."""
+        """Return the variables, labelled. If ``compact``, they take as few bytes as will do."""
         if not self.shapes:
             return {}
         shape = self.draws.shape
         dtypes = {var: var.dtype for var in self.shapes}
         for block in self.blocks if compact else []:
-            sites = block.summation.sites
-            largest = (np.abs(sites.origin) + sites.size).max(initial=0)
-            dtypes |= dict.fromkeys(block.rvs, np.min_scalar_type(-int(largest)))
+            dtypes |= {rv: block.narrowest_dtype(rv) for rv in block.variables}
         results = {var: np.empty((*shape, *own), dtypes[var]) for var, own in self.shapes.items()}
-        width = sum(block.summation.sites.count for block in self.blocks)
-        parts = chunks(shape, width + sum(f.width for f in self.functions.values()))
+        parts = chunks(shape, self._width + sum(f.width for f in self.functions.values()))
         for part in progress(parts, len(parts), "Drawing the summed variables", progressbar):
             found = self._draw(read(self.arrays, part), part.stop - part.start, rng)
             for var, result in results.items():
@@ -92,10 +90,7 @@ class Recovery:
         if names := [name for name, array in values.items() if not np.isfinite(array).all()]:
             raise ValueError(f"Some draws of {listing(names)} are NaN or infinite.")
         for block in self.blocks:
-            rows = join(block.layout, values, count)
-            # A trace that repeats one point, or a block that reads none, needs one evaluation.
-            points = self.draws.size if count < 2 or (rows != rows[0]).any() else 1
-            values |= block.draw(rows, rng, points)
+            values |= block.draw(Given(values, count, self.draws.size), rng)
         for var, function in self.functions.items():
             found = function(join(function.layout, values, count))
             values[var.name] = found.reshape(count, *self.shapes[var])

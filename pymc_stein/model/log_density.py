@@ -94,8 +94,8 @@ class LogDensity:
 
     Attributes
     ----------
-    rvs, summed : list of TensorVariable
-        The free variables that a point holds, and those that have been summed out.
+    rvs, marginalised : list of TensorVariable
+        The free variables that a point holds, and those that have been marginalised.
     continuous : list of TensorVariable
         The value variables along which the density falls to zero, if it has no edge.
     discrete : list of TensorVariable
@@ -108,11 +108,11 @@ class LogDensity:
     """NumPy gets through this many numbers in about the two seconds that compiling takes."""
 
     def __init__(
-        self, model: Model, example: Mapping[str, np.ndarray], summed: Sequence[Variable] = ()
+        self, model: Model, example: Mapping[str, np.ndarray], marginalised: Sequence[Variable] = ()
     ) -> None:
         self.model = model
-        self.summed = list(summed)
-        self.rvs = [rv for rv in model.free_RVs if rv not in self.summed]
+        self.marginalised = list(marginalised)
+        self.rvs = [rv for rv in model.free_RVs if rv not in self.marginalised]
         self._shapes = free_shapes(model)
         variables = [model.rvs_to_values[rv] for rv in self.rvs]
         self.check_shapes(example)
@@ -290,7 +290,7 @@ class LogDensity:
 
     def can_compute(self, expression: Variable) -> bool:
         """Tell whether a point holds all that an expression reads."""
-        summed = {self.model.rvs_to_values[rv] for rv in self.summed}
+        summed = {self.model.rvs_to_values[rv] for rv in self.marginalised}
         return not summed or summed.isdisjoint(ancestors([self.on_points(expression)[0]]))
 
     def function(self, expression: Variable) -> BatchedFunction:

@@ -1,7 +1,8 @@
 """A user's statistic, as arrays in the trace and expressions of the model, with its labels."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,15 @@ class Statistic:
         result = np.empty((count, self.size))
         for part in self.parts:
             result[:, part.columns] = part.values(arrays, count)
+        return result
+
+    def without_expressions(self, places: Sequence[int]) -> "Statistic":
+        """Return the same stored values, with some parts no longer known as expressions."""
+        result = copy.copy(self)
+        result.parts = [
+            replace(part, expression=None) if k in places else part
+            for k, part in enumerate(self.parts)
+        ]
         return result
 
     def names(self, chosen: Any) -> str:

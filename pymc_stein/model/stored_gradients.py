@@ -30,7 +30,7 @@ class StoredGradients:
     def __init__(self, target: LogDensity, draws: Draws, arrays: Arrays) -> None:
         self.order: np.ndarray | None = None
         names = [*_STORED[:2], "logp" if "logp" in draws.stats else "lp"]
-        if not has_stored_gradients(draws) or names[2] not in draws.stats or target.summed:
+        if not has_stored_gradients(draws) or names[2] not in draws.stats or target.marginalised:
             return
         own = {f"the stored {k}": draws.stats[name].variable for k, name in zip(_STORED, names)}
         length = draws.shape[1]

@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from pymc import Model
 
-from pymc_stein.estimation.context import open_problem
+from pymc_stein.estimation.controls.score import langevin_pair
 from pymc_stein.estimation.labels import labelled
-from pymc_stein.estimation.preparation import attach_pairs
-from pymc_stein.estimation.quantities.moments import langevin_pair
+from pymc_stein.estimation.preparation import prepare
 from pymc_stein.estimation.quantities.standardised import Frame
+from pymc_stein.estimation.query import Request, open_query
 from pymc_stein.plots.axes import MOST_NAMED, Size, colour, panel, rows
 
 _POINTS = 3000
@@ -53,15 +53,14 @@ def plot_pair(
     ...     x = pm.StudentT("x", nu=8)
     ...     ax = ps.plot_pair({"x": np.random.default_rng(1).standard_t(8, (2, 500))}, "x")
     """
-    problem = open_problem(trace, statistic, model, True)
-    attach_pairs(problem, moves=moves)
-    frame = Frame(problem, langevin_pair(problem), warped=False)
-    values = problem.training.values
+    context = prepare(open_query(trace, statistic, model, True), Request(moves))
+    frame = Frame(context, langevin_pair(context), warped=False)
+    values = context.training.values
     if not frame.paired.any():
-        raise ValueError(f"No pair moves this statistic. {problem.verdict().warning}".strip())
+        raise ValueError(f"No pair moves this statistic. {context.verdict().warning}".strip())
     fields = {"w": values, "d1": frame.d1 * frame.rate * frame.scale**2, "rate": frame.rate}
     fields |= {"centre": frame.centre, "scale": frame.scale}
-    result: xr.Dataset = labelled(problem, fields, "_draw", np.arange(len(values)))
+    result: xr.Dataset = labelled(context, fields, "_draw", np.arange(len(values)))
     labels, (w, d1, rate, centre, scale) = rows(result.sel(coords or {}), list(fields), "_draw")
     ax = panel(ax, figsize)
     count = len(labels)

@@ -7,8 +7,8 @@ from typing import Any
 import pymc as pm
 from pymc.util import get_random_generator
 
-from pymc_stein.marginal.discrete.block import Block
-from pymc_stein.marginal.discrete.planner import Planner
+from pymc_stein.marginal.block import Block
+from pymc_stein.marginal.plan import Plan
 from pymc_stein.messages import TALKATIVE
 from pymc_stein.model.initial_values import without_initial_values
 from pymc_stein.model.recorded import relabelled
@@ -20,9 +20,9 @@ from pymc_stein.traces.containers import groups_of, rebuild
 _DENSITIES = {"log_likelihood": "compute_log_likelihood", "log_prior": "compute_log_prior"}
 
 
-def completed(trace: Any, planner: Planner, blocks: Sequence[Block], options: Options) -> Any:
+def completed(trace: Any, plan: Plan, blocks: Sequence[Block], options: Options) -> Any:
     """Add the summed variables to a trace, and honour the keywords that wait for them."""
-    model = planner.model
+    model = plan.model
     groups = stored_groups(trace)
     wanted = options.get("var_names")
     extras = options.get("idata_kwargs", {})
@@ -32,10 +32,10 @@ def completed(trace: Any, planner: Planner, blocks: Sequence[Block], options: Op
         groups["posterior"] = groups.pop("warmup_posterior")
         densities = {}
     elif options.get("compute_convergence_checks", True) and not options.get("quiet"):
-        _log_convergence(trace, planner, blocks)
+        _log_convergence(trace, plan, blocks)
     start = time.perf_counter()
     rng = get_random_generator(options.get("random_seed"))  # The chains use its children.
-    add_summed(groups, planner, blocks, None if densities else wanted, rng, TALKATIVE.get())
+    add_summed(groups, plan, blocks, None if densities else wanted, rng, TALKATIVE.get())
     attrs = groups["posterior"].attrs
     attrs["sampling_time"] = attrs.get("sampling_time", 0.0) + time.perf_counter() - start
     for key, names in densities.items():
@@ -53,8 +53,8 @@ def completed(trace: Any, planner: Planner, blocks: Sequence[Block], options: Op
     return rebuild(trace, groups)
 
 
-def _log_convergence(trace: Any, planner: Planner, blocks: Sequence[Block]) -> None:
+def _log_convergence(trace: Any, plan: Plan, blocks: Sequence[Block]) -> None:
     """Run PyMC's checks on the variables that were sampled. The summed ones are drawn exactly."""
-    if len(planner.model.free_RVs) > sum(len(block.rvs) for block in blocks):
+    if len(plan.model.free_RVs) > sum(len(block.variables) for block in blocks):
         checks = pm.stats.convergence
-        checks.log_warnings(checks.run_convergence_checks(trace, planner.model))
+        checks.log_warnings(checks.run_convergence_checks(trace, plan.model))

@@ -2,8 +2,8 @@
 
 from pymc import Model
 
-from pymc_stein.estimation.context import require_model
-from pymc_stein.marginal.discrete.planner import planner_of
+from pymc_stein.marginal.plan import plan_of
+from pymc_stein.model.lookup import require_model
 from pymc_stein.sampling.nuts import has_nutpie
 from pymc_stein.sampling.strategy import choose_strategy
 from pymc_stein.steps.site_step import Explanation
@@ -35,8 +35,8 @@ def explain(model: Model | None = None) -> str:
     z  summed  100 sites in chains or trees
     """
     model = require_model(model, "explain")
-    strategy = choose_strategy(planner_of(model, 0))
-    alone = all(action == "summed" for action, _ in strategy.reasons.values())
+    strategy = choose_strategy(plan_of(model))
+    alone = set(strategy.reasons) <= set(strategy.marginalised)
     if not strategy.reasons:
         nuts = "continuous, as is the whole model, which goes to pm.sample"
     elif alone and has_nutpie():

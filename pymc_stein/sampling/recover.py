@@ -9,12 +9,12 @@ from pymc import Model
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 
-from pymc_stein.estimation.context import require_model
-from pymc_stein.marginal.discrete.block import Block
-from pymc_stein.marginal.discrete.coverage import CUT_SHORT, covering_blocks
-from pymc_stein.marginal.discrete.planner import Planner, planner_of
+from pymc_stein.factors.sites import is_discrete
+from pymc_stein.marginal.block import CUT_SHORT, Block
+from pymc_stein.marginal.plan import Plan, plan_of
 from pymc_stein.marginal.recovery import Recovery
 from pymc_stein.messages import TALKATIVE, listing, tell, warn
+from pymc_stein.model.lookup import require_model
 from pymc_stein.model.recorded import data_groups
 from pymc_stein.model.recorded_data import changed_data
 from pymc_stein.traces.containers import SAMPLE_DIMS, Groups, groups_of, rebuild
@@ -68,27 +68,28 @@ def recover(
     model = require_model(model, "recover")
     TALKATIVE.set(bool(progressbar))
     groups = groups_of(trace)
-    planner = planner_of(model, 0)
+    plan = plan_of(model)
     given = Draws(groups)
     if changed := changed_data(given, model):
-        groups = _without_outdated(groups, planner, changed)
-    missing = [rv for rv in planner.discrete if rv.name not in groups["posterior"]]
-    summed = covering_blocks(Draws(groups), model, missing)
-    widened = [rv.name for own in summed if own is not planner.block(own.rvs) for rv in own.tails]
+        groups = _without_outdated(groups, plan, changed)
+    lacking = [rv for rv in model.free_RVs if rv.name not in groups["posterior"]]
+    planned = plan.blocks_over([rv for rv in lacking if is_discrete(rv) or rv in plan.variables])
+    blocks = [block.covering(Draws(groups)) for block in planned]
+    widened = [rv.name for block in blocks if block not in planned for rv in block.truncated]
     # The draws of sample, and those that came with their counts, were not cut short.
     if names := [name for name in widened if name not in given.summed.union(given.posterior)]:
         warn(CUT_SHORT.format(listing(names)))
-    if summed:
-        add_summed(groups, planner, summed, None, get_random_generator(random_seed), progressbar)
+    if blocks:
+        add_summed(groups, plan, blocks, None, get_random_generator(random_seed), progressbar)
     else:
         tell("The trace lacks no discrete variable, so none was drawn.")
     return rebuild(trace, groups)
 
 
-def _without_outdated(groups: Groups, planner: Planner, changed: list[str]) -> Groups:
+def _without_outdated(groups: Groups, plan: Plan, changed: list[str]) -> Groups:
     """Drop the variables that can be drawn for new data, and all that followed from the old."""
-    summable = {rv.name for verdict in planner.verdicts() if verdict.block for rv in verdict.rvs}
-    kept = [rv.name for rv in planner.model.free_RVs if rv.name not in summable]
+    summable = {rv.name for rv in plan.variables}
+    kept = [rv.name for rv in plan.model.free_RVs if rv.name not in summable]
     kept = [name for name in kept if name in groups["posterior"]]
     message = f"The model's data {listing(changed)} differs from the trace's."
     if summable:
@@ -98,10 +99,10 @@ def _without_outdated(groups: Groups, planner: Planner, changed: list[str]) -> G
     warn(message)
     outdated = summable | {
         var.name
-        for var in planner.model.deterministics
+        for var in plan.model.deterministics
         if any(
             read.name in summable or read.name in changed
-            for read in ancestors([var], planner.model.basic_RVs)
+            for read in ancestors([var], plan.model.basic_RVs)
         )
     }
     result = {name: group for name, group in groups.items() if name not in _COMPUTED_FROM_DRAWS}
@@ -115,26 +116,26 @@ def _without_outdated(groups: Groups, planner: Planner, changed: list[str]) -> G
 
 def add_summed(
     groups: Groups,
-    planner: Planner,
-    summed: Sequence[Block],
+    plan: Plan,
+    blocks: Sequence[Block],
     wanted: Collection[str] | None,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> None:
     """Give a trace's groups the summed variables and their deterministics, or those ``wanted``."""
-    model = planner.model
+    model = plan.model
     for name in sorted({"posterior", "warmup_posterior"} & set(groups)):
         if groups[name].sizes.get("draw") == 0:
             continue
         draws = Draws(groups[name])
-        recovery = Recovery(draws, planner, summed, wanted)
+        recovery = Recovery(draws, plan.terms, blocks, wanted)
         posterior = draws.posterior.assign(recovery.run(rng, progressbar))
         known = [var.name for var in model.unobserved_RVs if var.name in posterior]
         groups[name] = posterior.drop_vars(list(posterior)).assign(
             {key: posterior[key] for key in dict.fromkeys([*known, *posterior])}
         )
-    drawn = Draws(groups).summed.union(rv.name for block in summed for rv in block.rvs)
-    names = [rv.name for rv in planner.discrete if rv.name in drawn]
+    drawn = Draws(groups).summed.union(rv.name for block in blocks for rv in block.variables)
+    names = [rv.name for rv in model.free_RVs if rv.name in drawn]
     groups["posterior"].attrs = groups["posterior"].attrs | {"summed": ", ".join(names)}
     for name, group in data_groups(model).items():
         stored = groups.get(name, xr.Dataset())

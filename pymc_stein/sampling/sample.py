@@ -8,13 +8,11 @@ import pymc as pm
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.estimation.context import require_model
-from pymc_stein.factors.sites import is_discrete
-from pymc_stein.marginal.discrete.coverage import widenings_for
-from pymc_stein.marginal.discrete.planner import Planner, planner_of
-from pymc_stein.marginal.marginal_model import summed_model
+from pymc_stein.marginal.marginal_model import marginal_model
+from pymc_stein.marginal.plan import Plan, plan_of
 from pymc_stein.messages import TALKATIVE, listing, positive_integer, tell, warn
 from pymc_stein.model.initial_values import without_initial_values
+from pymc_stein.model.lookup import require_model
 from pymc_stein.model.memory import remembered_for
 from pymc_stein.sampling.completed import completed
 from pymc_stein.sampling.interrupts import equal_lengths, is_whole, stored_groups
@@ -26,7 +24,6 @@ from pymc_stein.sampling.keywords import (
     read_keywords,
     without,
 )
-from pymc_stein.sampling.marginalize import require_possible
 from pymc_stein.sampling.nuts import sample_continuous
 from pymc_stein.sampling.starts import with_starts
 from pymc_stein.sampling.strategy import Strategy, choose_strategy
@@ -77,24 +74,24 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
     """
     model = require_model(model, "sample")
     TALKATIVE.set(bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet"))
-    if not any(map(is_discrete, model.free_RVs)):
+    plan = plan_of(model)
+    if not plan.terms.discrete and not plan.blocks:
         return equal_lengths(pm.sample(draws, model=model, **kwargs))
     options = read_keywords(model, draws, kwargs)
-    planner = planner_of(model, 0)
     while True:
-        strategy = _strategy(planner, options)
-        started = with_starts(planner, strategy, options)
+        strategy = _strategy(plan, options)
+        started = with_starts(plan.terms, strategy, options)
         if not strategy.blocks:
             return _by_steps(draws, model, strategy, started)
-        trace = _sample_summed(draws, planner, strategy, started)
+        trace = _sample_summed(draws, plan, strategy, started)
         try:
-            widenings = _widenings(trace, draws, planner, strategy, options)
-            if widenings == planner.widenings:
-                return completed(trace, planner, strategy.blocks, options)
+            wider = _wider(trace, draws, plan, options)
+            if wider is plan:
+                return completed(trace, plan, strategy.blocks, options)
         except KeyboardInterrupt:
             if isinstance(trace, dict):  # Nothing was sampled, so there is nothing to save.
                 raise
-            names = listing(rv.name for block in strategy.blocks for rv in block.rvs)
+            names = listing(rv.name for rv in strategy.marginalised)
             warn(
                 f"sample was stopped before it had drawn {names}, so the trace holds only the "
                 "other variables. pymc_stein.recover completes it."
@@ -102,7 +99,7 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
             return trace
         # Some count's range was too short. These draws stop at it, so the next may go further.
         tell("Sampling again, with a wider range for the summed counts.")
-        planner = planner_of(model, widenings)
+        plan = wider
 
 
 def _given_steps(options: Options) -> list:
@@ -110,16 +107,17 @@ def _given_steps(options: Options) -> list:
     return list(step) if isinstance(step, list | tuple) else [step]
 
 
-def _strategy(planner: Planner, options: Options) -> Strategy:
+def _strategy(plan: Plan, options: Options) -> Strategy:
     """Choose a strategy that the keywords allow."""
-    model = planner.model
+    model = plan.model
     need_whole = placed(options, Place.WHOLE_MODEL)
     taken = [model.values_to_rvs.get(var) for step in _given_steps(options) for var in step.vars]
     sampler = options.get("nuts_sampler", "pymc")
     only_nuts = sampler != "pymc"  # The others take no steps.
-    strategy = choose_strategy(planner, not need_whole, tuple(taken), only_nuts)
-    summed = {rv for block in strategy.blocks for rv in block.rvs}
-    if only_nuts and (left := [rv.name for rv in planner.discrete if rv not in summed]):
+    strategy = choose_strategy(plan, not need_whole, tuple(taken), only_nuts)
+    if only_nuts and (
+        left := [rv.name for rv in plan.terms.discrete if rv not in strategy.marginalised]
+    ):
         why = f"with {listing(need_whole)} nothing is summed" if need_whole else "see explain"
         raise ValueError(
             f"nuts_sampler={sampler!r} cannot sample {listing(left)}, which is discrete and is not "
@@ -133,22 +131,20 @@ def _strategy(planner: Planner, options: Options) -> Strategy:
     return strategy
 
 
-def _widenings(
-    trace: Any, draws: int, planner: Planner, strategy: Strategy, options: Options
-) -> int:
-    """Return how often the counts' ranges must double. A run that was stopped is not repeated."""
+def _wider(trace: Any, draws: int, plan: Plan, options: Options) -> Plan:
+    """Return the plan whose ranges cover a run. One that was stopped is not to be repeated."""
     groups = stored_groups(trace)
     if "posterior" not in groups:
-        return planner.widenings
-    widenings = widenings_for(Draws(groups), planner.model, planner.widenings)
-    if widenings == planner.widenings or is_whole(groups, chains_and_cores(options)[0], draws):
-        return widenings
+        return plan
+    wider = plan.covering(Draws(groups))
+    if wider is plan or is_whole(groups, chains_and_cores(options)[0], draws):
+        return wider
     warn(
-        f"At some draws, {listing(rv.name for block in strategy.blocks for rv in block.tails)} has "
-        "mass beyond the range that was summed, so all the draws are biased. Let sample run to "
-        "its end, and it will widen the range."
+        f"At some draws, {listing(rv.name for rv in plan.truncated)} has mass beyond the range "
+        "that was summed, so all the draws are biased. Let sample run to its end, and it will "
+        "widen the range."
     )
-    return planner.widenings
+    return plan
 
 
 def _by_steps(draws: int, model: Model, strategy: Strategy, options: Options) -> Any:
@@ -168,15 +164,16 @@ def _by_steps(draws: int, model: Model, strategy: Strategy, options: Options) ->
     return rebuild(trace, groups | {"sample_stats": stats.assign(diverging=(SAMPLE_DIMS, none))})
 
 
-def _sample_summed(draws: int, planner: Planner, strategy: Strategy, options: Options) -> Any:
+def _sample_summed(draws: int, plan: Plan, strategy: Strategy, options: Options) -> Any:
     """Sample what the sums leave."""
     starts = options.get("initvals")
-    require_possible(planner, strategy.blocks, starts if isinstance(starts, list) else [starts])
+    for block in strategy.blocks:
+        block.require_possible(starts if isinstance(starts, list) else [starts])
 
     def remember(key: Any, build: Callable[[], Any]) -> Any:
-        return remembered_for(planner.model, (key, *strategy.blocks), build)
+        return remembered_for(plan.model, (key, *strategy.blocks), build)
 
-    summed = remember("summed", lambda: summed_model(planner, strategy.blocks, "built in"))
+    summed = remember("summed", lambda: marginal_model(plan.terms, strategy.blocks, "built in"))
     wanted = options.get("var_names")
     options = without(options, Place.COMPLETION) | {"compute_convergence_checks": False}
     if wanted is not None:

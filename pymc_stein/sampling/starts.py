@@ -15,8 +15,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_stein.factors.supports import support
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.marginal.discrete.planner import Planner
-from pymc_stein.marginal.discrete.summation import NotSummable
+from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.model.initial_values import is_prior
 from pymc_stein.sampling.keywords import Options, chains_and_cores
 from pymc_stein.sampling.strategy import Strategy
@@ -28,20 +27,20 @@ _TRIES = 20
 """The draws from the prior, and then the transfers, that a chain tries. Each costs a density."""
 
 
-def with_starts(planner: Planner, strategy: Strategy, options: Options) -> Options:
+def with_starts(terms: ModelTerms, strategy: Strategy, options: Options) -> Options:
     """Return the keywords with the initial values of the model that the sums leave."""
     given = options.get("initvals", {})
     chains = chains_and_cores(options)[0]
-    found = {rv.name: _possible_cells(planner, rv) for rv in strategy.transferred}
+    found = {rv.name: _possible_cells(terms, rv) for rv in strategy.transferred}
     cells = {name: value for name, value in found.items() if value is not None}
-    summed = {rv for block in strategy.blocks for rv in block.rvs}
+    summed = strategy.marginalised
     own = given if isinstance(given, list) else [given] * chains
-    flipped = [rv for rv in planner.discrete if rv in strategy.reasons and rv not in summed]
+    flipped = [rv for rv in terms.discrete if rv in strategy.reasons and rv not in summed]
     starts: Any
-    if free := [rv for rv in flipped if not _has_start(planner, rv, own)]:
+    if free := [rv for rv in flipped if not _has_start(terms, rv, own)]:
         # The chains use the seed's first children.
         rng = get_random_generator(options.get("random_seed")).spawn(chains + 1)[-1]
-        points = _apart(planner, free, cells, own, rng)
+        points = _apart(terms, free, cells, own, rng)
         starts = [_after_sums(point, strategy) for point in points]
     elif isinstance(given, list):
         starts = [_after_sums(cells | chain, strategy) for chain in given]
@@ -53,7 +52,7 @@ def with_starts(planner: Planner, strategy: Strategy, options: Options) -> Optio
 
 def _after_sums(initvals: dict[str, Any], strategy: Strategy) -> dict[str, Any]:
     """Leave out the summed variables, and the draws from priors that have gone into a sum."""
-    summed = {rv.name for block in strategy.blocks for rv in block.rvs}
+    summed = {rv.name for rv in strategy.marginalised}
     in_sum = {owner.name for block in strategy.blocks for owner in block.terms}
     return {
         name: value
@@ -62,15 +61,15 @@ def _after_sums(initvals: dict[str, Any], strategy: Strategy) -> dict[str, Any]:
     }
 
 
-def _has_start(planner: Planner, rv: Variable, initvals: Sequence[dict]) -> bool:
+def _has_start(terms: ModelTerms, rv: Variable, initvals: Sequence[dict]) -> bool:
     """Tell whether the user has said where a variable starts, in any chain."""
-    in_model = planner.model.rvs_to_initial_values.get(rv)
+    in_model = terms.model.rvs_to_initial_values.get(rv)
     values = [own.get(rv.name, in_model) for own in initvals]
     return any(value is not None and not is_prior(value) for value in values)
 
 
 def _apart(
-    planner: Planner,
+    terms: ModelTerms,
     rvs: list[Variable],
     cells: Point,
     initvals: Sequence[dict],
@@ -80,11 +79,11 @@ def _apart(
 
     def drawing(overrides: dict) -> Callable[[], Point]:
         draw = make_initial_point_fn(
-            model=planner.model, overrides=overrides, return_transformed=False
+            model=terms.model, overrides=overrides, return_transformed=False
         )
         return lambda: draw(int(rng.integers(2**30)))
 
-    groups = [(group, _possibility(planner, group)) for group in planner.groups(rvs)]
+    groups = [(group, _possibility(terms, group)) for group in terms.groups(rvs)]
     points: list[Point] = []
     for chain, own in enumerate(initvals):
         if chain == 0 or own is not initvals[chain - 1]:
@@ -94,22 +93,22 @@ def _apart(
         for group, is_possible in groups:
             if chain > 0 or not is_possible(point):
                 drawn = _drawn(point, group, prior, is_possible)
-                point = drawn or _transferred(point, group, planner, is_possible, rng)
+                point = drawn or _transferred(point, group, terms, is_possible, rng)
         points.append(point)
     return points
 
 
-def _possibility(planner: Planner, rvs: list[Variable]) -> Callable[[Point], bool]:
+def _possibility(terms: ModelTerms, rvs: list[Variable]) -> Callable[[Point], bool]:
     """Return a test of whether all the densities that some variables affect are positive."""
     try:
-        terms = planner.terms_of(rvs).values()
-    except NotSummable:  # The density is random, so no start is known to be possible.
+        densities = terms.affected_by(rvs).values()
+    except ValueError:  # The density is random, so no start is known to be possible.
         return lambda point: False
 
     def is_possible(point: Point) -> bool:
-        evaluator = Evaluator({var: point[rv.name] for rv, var in planner.inputs.items()})
+        evaluator = Evaluator({var: point[rv.name] for rv, var in terms.inputs.items()})
         try:
-            return all(np.isfinite(evaluator.value(term)).all() for term in terms)
+            return all(np.isfinite(evaluator.value(term)).all() for term in densities)
         except (IndexError, ValueError):
             return False
 
@@ -134,13 +133,13 @@ def _drawn(
 def _transferred(
     point: Point,
     rvs: list[Variable],
-    planner: Planner,
+    terms: ModelTerms,
     is_possible: Callable[[Point], bool],
     rng: np.random.Generator,
 ) -> Point:
     """Move units within rows while that is possible. This keeps totals, which the prior misses."""
     for rv in (rv for rv in rvs if rv.ndim and rv.dtype != "bool"):
-        bounds = support(rv, planner.priors)
+        bounds = support(rv, terms.priors)
         for _ in range(_TRIES):
             value = point[rv.name].copy()
             if not len(givers := np.argwhere((bounds.lower < value) & (value <= bounds.upper))):
@@ -154,22 +153,22 @@ def _transferred(
     return point
 
 
-def _possible_cells(planner: Planner, rv: Variable) -> np.ndarray | None:
+def _possible_cells(terms: ModelTerms, rv: Variable) -> np.ndarray | None:
     """Return cells at or above the least that their observations allow, if the start's are not.
 
     PyMC starts near the prior mean, which a count that was thinned can exceed.
     """
-    var = planner.inputs[rv]
-    start = planner.point[planner.inputs[rv]]
-    terms = [term for owner, term in planner.terms_of([rv]).items() if owner is not rv]
-    terms = [term for term in terms if Evaluator(planner.point).shape(term) == start.shape]
+    var = terms.inputs[rv]
+    start = terms.point[terms.inputs[rv]]
+    densities = [term for owner, term in terms.affected_by([rv]).items() if owner is not rv]
+    densities = [term for term in densities if Evaluator(terms.point).shape(term) == start.shape]
 
     def possible(cells: np.ndarray) -> np.ndarray:
-        evaluator = Evaluator(planner.point | {var: cells})
-        return np.all([np.isfinite(evaluator.value(term)) for term in terms], axis=0)
+        evaluator = Evaluator(terms.point | {var: cells})
+        return np.all([np.isfinite(evaluator.value(term)) for term in densities], axis=0)
 
     total = start.sum(axis=-1, keepdims=True)
-    if not terms or possible(start).all():
+    if not densities or possible(start).all():
         return None
     low = 0 * start
     high = total + 0 * start

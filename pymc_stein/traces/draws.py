@@ -22,14 +22,11 @@ class Draws:
     ----------
     log_weight : ndarray or None
         Shape (chain, draw), for a weighted trace.
-    widenings : int or None
-        Once it is known: how often the ranges of summed counts must double to hold these draws.
     """
 
     def __init__(self, trace: Any) -> None:
         self.groups = groups_of(trace)
         self.is_completed = False
-        self.widenings: int | None = None
         self.posterior = by_chain(self.groups["posterior"])
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self.size = self.shape[0] * self.shape[1]

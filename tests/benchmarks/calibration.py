@@ -11,8 +11,8 @@ from pymc.step_methods.compound import CompoundStep
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.estimation import preparation as attach
 from pymc_stein.estimation.checks import plausibility
+from pymc_stein.estimation.controls import flips
 from pymc_stein.histogram.sample_flat import _run, _seed
 from pymc_stein.numerics import regression, stacking
 from tests import models, solved
@@ -304,7 +304,7 @@ def put_back(cause, last_check=True):
     """Let some controls magnify an unseen class, with only the last check against it."""
     with contextlib.ExitStack() as stack:
         patches = [(module, "unseen_ridge", lambda top, _: 0 * top) for module in CAUSES[cause]]
-        patches.append((attach, "Unseen", lambda *_: None))
+        patches.append((flips, "Unseen", lambda *_: flips.NothingUnseen()))
         patches += [] if last_check else [(plausibility, "MOST_ERRORS", np.inf)]
         for patch in patches:
             stack.enter_context(mock.patch.object(*patch))

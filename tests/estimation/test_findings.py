@@ -10,9 +10,10 @@ from scipy import stats
 import pymc_stein as ps
 from pymc_stein.estimation import conclusion
 from pymc_stein.estimation.checks import controls
-from pymc_stein.estimation.context import Problem
 from pymc_stein.estimation.estimates import Candidate, Estimates
 from pymc_stein.estimation.findings import Finding, decide, remark, unfit
+from pymc_stein.estimation.preparation import prepare_plain
+from pymc_stein.estimation.query import query_of
 from pymc_stein.numerics import diagnostics
 from pymc_stein.numerics.order_statistics import in_order
 from pymc_stein.traces.draws import Draws
@@ -33,8 +34,7 @@ def test_a_verdict_does_not_depend_on_the_order_of_its_findings():
         assert verdict.allowed.tolist() == [False, True, True]
         assert verdict.reasons[:2].tolist() == ["heavy", "a limit"] and "Note." in verdict.warning
         assert decide(some, 3, "quantile").allowed.all()
-    verdict = decide([*findings, unfit("wrong")], 3)
-    assert "pairs" in verdict.dropped and not verdict.allowed.any()
+    assert not decide([*findings, unfit("wrong")], 3).allowed.any()
 
 
 def test_reasons_are_kept_printed_escaped_and_saved(rng, tmp_path):
@@ -53,7 +53,7 @@ def test_reasons_are_kept_printed_escaped_and_saved(rng, tmp_path):
 
 
 def test_the_last_check_guards_every_estimator(normal, rng, monkeypatch):
-    monkeypatch.setattr(controls, "check_means", lambda *_: [])
+    monkeypatch.setattr(controls, "vanish", lambda *_: True)
     wrong = {"x": rng.normal(0.4, 1.0, (4, 2000))}
     for call, options in [
         (ps.control_variates, {}),
@@ -74,12 +74,12 @@ def test_the_last_check_guards_every_estimator(normal, rng, monkeypatch):
 
 
 def test_an_estimate_outside_its_range_is_refused_unless_noise_explains_it(rng):
-    problem = Problem({"x": rng.random((*SHAPE, 3))}, ["x"], None, False)
+    context = prepare_plain(query_of({"x": rng.random((*SHAPE, 3))}, ["x"], None, False))
     fields = [1.001, 1.008, 0.99], [0.001] * 3, [0.995] * 3, [0.01] * 3
     candidate = Candidate(Estimates(*map(np.array, fields)), 0.0, 0.0, 1.0)
-    found = conclusion.conclude(problem, lambda _: {"mean": candidate})["mean"]
-    assert found.estimate.tolist() == [1.0, 0.995, 0.99]
-    assert "outside its range" in problem.verdict().warning
+    concluded, found = conclusion.conclude(context, lambda _: {"mean": candidate})
+    assert found["mean"].estimate.tolist() == [1.0, 0.995, 0.99]
+    assert "outside its range" in concluded.verdict().warning and not context.verdict().warning
 
 
 def test_crossed_quantiles_yield_to_the_more_precise():

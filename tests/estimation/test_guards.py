@@ -10,7 +10,7 @@ from scipy import signal, stats
 
 import pymc_stein as ps
 from pymc_stein.estimation.checks import tails
-from pymc_stein.estimation.context import Problem
+from pymc_stein.estimation.context import Context
 from tests import models
 from tests.exact import assert_covers, assert_plain, autoregression, sample
 
@@ -29,7 +29,7 @@ def check(monkeypatch):
         assert_plain(result)
         if truth is None:
             return result
-        monkeypatch.setattr(Problem, "note", lambda *_: None)  # No finding counts.
+        monkeypatch.setattr(Context, "noting", lambda context, _: context)  # No finding counts.
         with pytest.raises(AssertionError):
             assert_covers(ps.control_variates(trace, statistic, model=model), truth)
         return result
@@ -202,7 +202,7 @@ def test_tails_too_heavy_for_a_mean(check, rng, monkeypatch):
     draws = {"x": np.abs(rng.standard_cauchy(SHAPE))}
     check(draws, model, "too heavy")
     assert_covers(ps.quantile(draws, "x", 0.5, model=model), 1.0)
-    monkeypatch.setattr(Problem, "note", lambda *_: None)
+    monkeypatch.setattr(Context, "noting", lambda context, _: context)
     assert np.isfinite(
         ps.control_variates(draws, "x", model=model)["mcse"]
     )  # The mean is infinite.
@@ -217,7 +217,7 @@ def test_the_gradient_shows_a_tail_that_the_draws_have_not_reached(rng, monkeypa
     with monkeypatch.context() as patch:
         patch.setattr(tails, "_HEAVY_POWER", 0.0)
         # A t's variance is in the span of the quartic controls, and would come out exact.
-        patch.setattr("pymc_stein.estimation.controls.design._MOST_HIGHER", 0)
+        patch.setattr("pymc_stein.estimation.design._MOST_HIGHER", 0)
         row = ps.summary(draws, model=model).iloc[0]
         assert abs(row["sd"] - np.sqrt(3)) > 3 * row["mcse_sd"]
     pm.set_data({"nu": 8.0}, model=model)

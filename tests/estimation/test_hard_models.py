@@ -7,9 +7,9 @@ import pytest
 from scipy import signal, special, stats
 
 import pymc_stein as ps
-from pymc_stein.estimation import reading
+from pymc_stein.estimation import error_bars
 from pymc_stein.estimation.quantities import quantiles
-from pymc_stein.numerics import standard_errors as error_bars
+from pymc_stein.numerics import standard_errors
 from tests import hard_models, solved
 from tests.exact import assert_covers
 from tests.random_models import SHAPE, told
@@ -27,7 +27,7 @@ def test_a_few_models_of_each_family(family):
 
 
 def test_a_missed_tail_needs_its_allowance(monkeypatch):
-    monkeypatch.setattr(reading, "_PER_DIVERGENCE", 0.0)
+    monkeypatch.setattr(error_bars, "_PER_DIVERGENCE", 0.0)
     assert distances(hard_models.missed_tails, range(20)).max() > 4.5
 
 
@@ -46,7 +46,9 @@ def test_the_error_of_interpolating_covers_any_kink(kink, steeper):
 
 def test_the_allowance_for_unseen_draws_is_small_for_a_light_tail(rng):
     series = rng.normal(size=(*SHAPE, 20))
-    ratio = error_bars.standard_error(series, missing=0.0) / error_bars.standard_error(series)
+    ratio = standard_errors.standard_error(series, missing=0.0) / standard_errors.standard_error(
+        series
+    )
     assert (ratio >= 1).all() and (ratio < 1.002).all()
 
 

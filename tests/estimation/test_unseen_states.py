@@ -7,11 +7,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_stein as ps
-from pymc_stein.estimation import preparation as attach
-from pymc_stein.estimation import reading
+from pymc_stein.estimation import context, preparation
 from pymc_stein.estimation.checks import plausibility
-from pymc_stein.estimation.context import Problem
-from pymc_stein.estimation.controls.design import Design
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.design import Design
 from pymc_stein.histogram import ratios
 from tests import solved
 from tests.benchmarks.calibration import put_back
@@ -73,7 +72,7 @@ def test_the_property_fails_for_a_broken_estimator(fault, monkeypatch):
     elif fault == "no hidden flow":
         monkeypatch.setattr(ratios, "_MOST_HIDDEN", 0.0)
     else:
-        monkeypatch.setattr(Problem, "has_pairs", False)
+        monkeypatch.setattr(Context, "has_controls", False)
     with pytest.raises(AssertionError, match="too little" if fault == "all plain" else "wrong"):
         check_property([58 if fault == "no hidden flow" else 6])
 
@@ -116,7 +115,7 @@ def test_a_site_that_never_moves_hides_a_mode(switch, first_moves, rng, monkeypa
         assert_plain(result)
         assert result.attrs["reasons"].splitlines()[1] == "size[1]: a discrete variable is stuck"
     if first_moves:
-        monkeypatch.setattr(attach, "check_summed", lambda *_: [])
+        monkeypatch.setattr(preparation, "check_blocks", lambda *_: [])
         assert ps.control_variates(draws, "size", model=switch)["mcse"][1] < 1e-3  # It is 1.2 off.
 
 
@@ -174,7 +173,7 @@ def test_a_wide_count_crosses_gaps(rng):
 
 
 def test_a_value_that_only_a_thinned_pilot_lacks_is_not_overdue(rng, monkeypatch):
-    monkeypatch.setattr(reading, "_TRAINING_CELLS", 1)
+    monkeypatch.setattr(context, "_TRAINING_CELLS", 1)
     with pm.Model() as model:
         pm.Bernoulli("z", 0.002, shape=30)
     draws = {"z": 1 * (rng.random((4, 5000, 30)) < 0.002)}

@@ -11,9 +11,8 @@ from scipy.special import expit, softmax
 
 import pymc_stein as ps
 from pymc_stein.graph.layout import Layout
-from pymc_stein.marginal.discrete.planner import planner_of
 from pymc_stein.marginal.gaussian import state as collapsed
-from pymc_stein.marginal.gaussian.log_density import collapsed_density_of
+from pymc_stein.marginal.plan import plan_of
 from pymc_stein.sampling.strategy import choose_strategy
 from pymc_stein.steps.collapsed.neighbours import similar_pairs
 from pymc_stein.steps.joint.indicators import pair_indicators
@@ -57,9 +56,11 @@ def interpreted(monkeypatch):
 @pytest.mark.parametrize("name", MEANS)
 def test_density_score_odds_and_laws_are_exact(name, interpreted):
     model, start, logs, means, variances = exact(name)
-    natural = {rv.name: planner_of(model).priors.value(rv) for rv in model.free_RVs}
-    target = collapsed_density_of(
-        model, {k: v for k, v in natural.items() if k not in ("beta", "alpha")}
+    natural = {rv.name: plan_of(model).terms.priors.value(rv) for rv in model.free_RVs}
+    target = (
+        plan_of(model)
+        .collapsed[0]
+        .log_density({k: v for k, v in natural.items() if k not in ("beta", "alpha")})
     )
     states, sites = states_of(start), target.layout.positions(target.discrete)
     points = np.tile(target.layout.example, (len(states), 1))
@@ -171,8 +172,8 @@ def test_the_estimators_have_the_same_pair():
 
 
 def test_another_nuts_still_gets_a_sum():
-    planner = planner_of(spelled("product"))
-    assert choose_strategy(planner, only_nuts=True).blocks and not choose_strategy(planner).blocks
+    plan = plan_of(spelled("product"))
+    assert choose_strategy(plan, only_nuts=True).blocks and not choose_strategy(plan).blocks
 
 
 def test_similar_columns_are_paired(rng):
@@ -208,7 +209,7 @@ def logistic(name):
 @pytest.mark.parametrize("name", SLABS)
 def test_an_indicator_moves_with_its_coefficients(name):
     model, states, law, mean = logistic(name)
-    paired = pair_indicators(model, planner_of(model).start, model.discrete_value_vars)
+    paired = pair_indicators(model, plan_of(model).terms.start, model.discrete_value_vars)
     assert paired[0].site.tolist() == ([0, 0] if name == "one for both" else [0, 1])
     rows, _ = run_step(JointFlip(model.value_vars, pairs=paired, model=model), 8000, tune=200)
     assert_law(rows[:, :2], states, law)

@@ -1,7 +1,6 @@
 """The estimators with the sites summed out, against enumeration and quadrature."""
 
 import itertools
-from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -11,10 +10,11 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_stein as ps
-from pymc_stein.estimation.sample import Sample
-from pymc_stein.graph.layout import Layout
-from pymc_stein.marginal.discrete import conditional as summed
+from pymc_stein.marginal.block import Given
+from pymc_stein.marginal.discrete.conditional import SumConditional
+from pymc_stein.marginal.plan import plan_of
 from pymc_stein.numerics.tails import unreached
+from pymc_stein.traces.draws import Draws
 from tests.exact import assert_covers, assert_plain, coin_draws, full_logp
 from tests.models import poisson_binomial_law
 
@@ -49,16 +49,16 @@ def test_conditional_moments_and_laws_are_exact(tree, name):
     z = pt.lvector()
     function = STATISTICS[name](z, pt.constant(0.3)).ravel()
     values = np.array([function.eval({z: state}, mode="FAST_COMPILE") for state in STATES], float)
-    own = summed.conditional_of(model, [model["z"]], STATISTICS[name](model["z"], model["b"]))
-    layout = Layout({model.rvs_to_values[model["b"]]: 0.0})
-    own.reads(SimpleNamespace(layout=layout, expected_draws=1))
-    sample = Sample(np.arange(1), values[:1], np.ones(1), np.ones(1), points=np.array([[0.3]]))
-    [found] = own.moments(sample, np.ones(own.size))
+    [block] = plan_of(model).blocks
+    draws = Draws({"b": np.full((1, 1), 0.3)})
+    own = block.conditional(STATISTICS[name](model["z"], model["b"]), draws)
+    given = Given({"b": np.array([0.3])}, 1, 1)
+    [found] = own.moments(given, np.ones(own.size))
     np.testing.assert_allclose(found, [law @ (values - 1), law @ (values - 1) ** 2], atol=1e-12)
-    assert (own.levels is None) == (name in ("moving", "weighted"))
-    if own.levels is not None:
+    assert (not own.levels.size) == (name in ("moving", "weighted"))
+    if own.levels.size:
         for t in np.unique(values) + 1e-9:
-            below = (own.law(sample)[0] * (own.levels <= t)).sum(axis=1)
+            below = (own.law(given)[0] * (own.levels <= t)).sum(axis=1)
             np.testing.assert_allclose(below, law @ (values <= t), atol=1e-12)
 
 
@@ -140,8 +140,8 @@ def test_a_count_gets_its_whole_law(mixture):
 
 def test_a_wrong_conditional_law_fails_the_last_check(mixture, monkeypatch):
     model, _, trace = mixture
-    moments = summed.Conditional.moments
-    monkeypatch.setattr(summed.Conditional, "moments", lambda *given: 1.3 * moments(*given))
+    moments = SumConditional.moments
+    monkeypatch.setattr(SumConditional, "moments", lambda *given: 1.3 * moments(*given))
     with pytest.warns(ps.SteinWarning, match="many standard errors"):
         found = ps.control_variates(trace, "z", model=model)
     assert (found["gain"] == 1).any()

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_stein as ps
-from pymc_stein.marginal.discrete.planner import planner_of
+from pymc_stein.marginal.plan import plan_of
 from pymc_stein.sampling.starts import with_starts
 from pymc_stein.sampling.strategy import choose_strategy
 
@@ -15,8 +15,8 @@ QUIET = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
 
 def starts(model, name, **options):
     """Return a variable's start in each chain, when nothing is summed."""
-    planner = planner_of(model, 0)
-    found = with_starts(planner, choose_strategy(planner, may_sum=False), QUIET | options)
+    plan = plan_of(model)
+    found = with_starts(plan.terms, choose_strategy(plan, may_sum=False), QUIET | options)
     return np.array([chain[name] for chain in found["initvals"]])
 
 

@@ -1,5 +1,6 @@
 """Every form of trace gives the same answer."""
 
+import pickle
 from pathlib import Path
 
 import arviz as az
@@ -11,9 +12,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.estimation import accumulation as tallies
-from pymc_stein.estimation import reading
-from pymc_stein.traces import chunks as blocks
+from pymc_stein.estimation import accumulation, context, reader
+from pymc_stein.traces import chunks
 from tests import models
 from tests.exact import assert_covers, coin_draws, sample
 
@@ -146,6 +146,17 @@ def test_a_trace_of_sample_saved_under_either_pymc(version):
     assert (table["gain_mean"] > 10).all()
 
 
+@pytest.mark.parametrize("home", ["estimators.summary", "results.table"])
+def test_a_table_pickled_under_either_release(home, rng, tmp_path):
+    """Each release had the table's class in another module, which its pickles name."""
+    table = ps.summary({"x": rng.normal(size=(2, 100))})
+    saved = pickle.dumps(table, protocol=0)
+    assert b"pymc_stein.estimators.table" in saved
+    (tmp_path / "table.pkl").write_bytes(saved.replace(b"estimators.table", home.encode()))
+    opened = pd.read_pickle(tmp_path / "table.pkl")
+    assert repr(opened) == repr(table) and opened.attrs == table.attrs
+
+
 @pytest.mark.parametrize("dtype", [bool, float, "float32", "int8"])
 def test_any_type_for_a_discrete_variable(coins, dtype, rng):
     result = ps.control_variates({"x": coin_draws(rng)["x"].astype(dtype)}, "x", model=coins)
@@ -200,9 +211,9 @@ def test_streaming_in_small_blocks_agrees(schools, coins, monkeypatch, rng):
         ps.summary(trace, model=model),
         ps.transition_matrix(draws, coins["x"].sum(), model=coins),
     )
-    monkeypatch.setattr(reading, "_TRAINING_DRAWS", (700, 700))
-    monkeypatch.setattr(tallies, "_KEPT_SUMS", 20_000)
-    for module in (reading, blocks):
+    monkeypatch.setattr(context, "_TRAINING_DRAWS", (700, 700))
+    monkeypatch.setattr(accumulation, "_KEPT_SUMS", 20_000)
+    for module in (context, reader, chunks):
         monkeypatch.setattr(module, "CHUNK_CELLS", 30_000)
     streamed = ps.summary(trace, model=model)
     for value, error in [("mean", "mcse_mean"), ("sd", "mcse_sd"), ("eti_lb", "mcse_lb")]:
@@ -221,7 +232,7 @@ def test_blocks_run_on_the_users_cluster(schools, monkeypatch):
     from dask.distributed import Client
 
     model, trace = schools
-    monkeypatch.setattr(reading, "_TRAINING_DRAWS", (700, 700))
+    monkeypatch.setattr(context, "_TRAINING_DRAWS", (700, 700))
     here = ps.summary(trace, model=model)
     with Client(n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
         there = ps.summary(posterior_of(trace).chunk(chain=1, draw=100), model=model)
@@ -236,7 +247,7 @@ def test_an_interrupt_leaves_the_trace_and_the_model_as_they_were(schools, monke
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tallies, "_by_batch", interrupt)
+    monkeypatch.setattr(accumulation, "_by_batch", interrupt)
     with pytest.raises(KeyboardInterrupt):
         ps.summary(trace, model=model)
     xr.testing.assert_identical(posterior_of(trace), before)

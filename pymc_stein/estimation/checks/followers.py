@@ -92,7 +92,7 @@ class SiteFollowers:
     @property
     def exist(self) -> bool:
         """Whether the model has any. Cells of a fixed total already move in pairs."""
-        return np.count_nonzero(~self.target.sites.tied) > 1
+        return bool(np.count_nonzero(~self.target.sites.tied) > 1)
 
     def promising(self, start: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Choose the likeliest rows, and some of the least changed, which may be impossible."""

@@ -7,8 +7,8 @@ import numpy as np
 from pymc_stein.estimation.checks.controls import some
 from pymc_stein.estimation.checks.sampler import FEWEST_DRAWS
 from pymc_stein.estimation.checks.statistic import MOST_R_HAT
-from pymc_stein.estimation.findings import Finding, unfit
-from pymc_stein.estimation.reading import Reading
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.findings import EVERY_FAMILY, Finding, unfit
 from pymc_stein.factors.sites import is_discrete
 from pymc_stein.factors.supports import has_fixed_sum
 from pymc_stein.numerics.diagnostics import plain_r_hat
@@ -18,14 +18,15 @@ _MOST_SITE_R_HAT = 1.5
 _MOST_MODES = 8
 
 
-def check_movement(reading: Reading) -> Iterator[Finding]:
+def check_movement(context: Context) -> Iterator[Finding]:
     """Find variables that never move, of the kinds whose other values cannot be searched."""
-    position = reading.training.position
-    if position is not None and (constant := (position == position[0]).all(axis=0)).any():
-        told = f"The draws of {reading.coordinate_names(constant)} are constant."
+    position = context.training.position
+    if (constant := (position == position[0]).all(axis=0)).any():
+        told = f"The draws of {context.coordinate_names(constant)} are constant."
         yield unfit("a continuous variable never moves", told)
-    if (target := reading.target) is None or (points := reading.training.points) is None:
+    if (target := context.target) is None:
         return
+    points = context.training.points
     for var, part in target.layout.slices.items():
         tied = is_discrete(var) and has_fixed_sum(target.model.values_to_rvs[var])
         joint = tied and part.stop - part.start > 1
@@ -40,16 +41,13 @@ def check_movement(reading: Reading) -> Iterator[Finding]:
 class Agreement:
     """Compares any of a trace's chains, on all of the model's variables."""
 
-    def __init__(self, reading: Reading) -> None:
-        training = reading.training
-        target = reading.target
-        self._reading = reading
-        position = sites = np.empty((len(training), 0))
-        if training.position is not None:
-            position = training.position
-        if target is not None and training.points is not None:
-            sites = training.points[:, some(target.layout.positions(target.discrete))]
-        self._position, self._sites = reading.by_chain(position), reading.by_chain(sites)
+    def __init__(self, context: Context) -> None:
+        training = context.training
+        target = context.target
+        self._context = context
+        places = np.zeros(0, int) if target is None else target.layout.positions(target.discrete)
+        self._position = context.by_chain(training.position)
+        self._sites = context.by_chain(training.points[:, some(places)])
 
     def dispute(self, chains: list[int] | slice = slice(None)) -> str:
         """Name what some chains disagree about, if anything."""
@@ -58,13 +56,13 @@ class Agreement:
             spread = np.abs(position - np.median(position, axis=(0, 1)))
             r_hat = np.fmax(plain_r_hat(position), plain_r_hat(spread))
             if (apart := r_hat > MOST_R_HAT).any():
-                return f"{self._reading.coordinate_names(apart)} (r_hat {np.nanmax(r_hat):.2f})"
+                return f"{self._context.coordinate_names(apart)} (r_hat {np.nanmax(r_hat):.2f})"
         apart = plain_r_hat(self._sites[chains]) > _MOST_SITE_R_HAT
         return "the discrete variables" if apart.any() else ""
 
     def modes(self) -> list[list[int]]:
         """Group the chains that agree. There are no groups if some chain has not settled."""
-        chains, length = self._reading.draws.shape
+        chains, length = self._context.draws.shape
         groups: list[list[int]] = []
         for chain in range(chains):
             # Against one chain of a group, since many that agree would outvote one that does not.
@@ -91,4 +89,4 @@ def disagreement(about: str, modes: int, separately: bool) -> Finding:
         f"{told}: they sit in different modes, such as mirror images of some labels. Only what is "
         "the same in every mode is corrected. ParallelTempering can weigh modes."
     )
-    return Finding(message=message, refuses=False, drops="pairs" if separately else "nothing")
+    return Finding(message=message, refuses=False, drops=EVERY_FAMILY if separately else "")

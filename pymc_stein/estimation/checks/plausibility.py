@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.estimates import Candidate
 from pymc_stein.estimation.findings import Finding
-from pymc_stein.estimation.reading import Reading
 
 MOST_ERRORS = 6.0
 """In plain errors. Five would be reached by chance, where the plain error is itself noisy."""
@@ -19,11 +19,11 @@ _GROSS = 2.0
 """A row this many times past the limit condemns the controls, which all rows share."""
 
 
-def check_correction(reading: Reading, found: Candidate, quantity: str) -> Iterator[Finding]:
+def check_correction(context: Context, found: Candidate, quantity: str) -> Iterator[Finding]:
     """Find rows whose correction is many plain errors large, or leaves the statistic's range."""
     estimates = found.estimates
     # A count of k events has room for a true mean of k + z √k + z² / 2, even where k is zero.
-    unlucky = MOST_ERRORS / 2 * found.step / reading.effective_size
+    unlucky = MOST_ERRORS / 2 * found.step / context.effective_size
     with np.errstate(all="ignore"):
         rounding = 1e-9 * np.abs(estimates.naive)
         moved = np.abs(estimates.estimate - estimates.naive)
@@ -40,11 +40,11 @@ def check_correction(reading: Reading, found: Candidate, quantity: str) -> Itera
         (outside, "its correction leaves its range", "leads outside its range"),
     ]:
         worst = np.nan_to_num(excess).reshape(-1, excess.shape[-1]).max(axis=0)
-        rows = np.broadcast_to(worst > 1, reading.statistic.size)
+        rows = np.broadcast_to(worst > 1, context.statistic.size)
         if rows.any():
             gross = worst.max() > _GROSS
             message = (
-                f"The correction to the {quantity} for {reading.statistic.names(rows)} {what}, so "
+                f"The correction to the {quantity} for {context.statistic.names(rows)} {what}, so "
                 "either a control is invalid or the chains have not mixed. "
                 f"{'All of these' if gross else 'Those'} are plain estimates."
             )

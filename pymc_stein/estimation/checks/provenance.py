@@ -1,14 +1,16 @@
 """Is this the model that made the trace? The evidence that the trace itself stores."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from pymc import Model
 
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.findings import Finding, unfit
-from pymc_stein.estimation.reading import Reading
 from pymc_stein.estimation.sample import Sample
-from pymc_stein.marginal.discrete.coverage import CUT_SHORT, cut_counts
+from pymc_stein.marginal.block import CUT_SHORT
+from pymc_stein.marginal.plan import Plan, plan_of
 from pymc_stein.messages import listing
 from pymc_stein.model.log_density import LogDensity
 from pymc_stein.model.recorded_data import changed_data
@@ -43,9 +45,9 @@ def _matches(stored: np.ndarray, logp: np.ndarray, sample: Sample | None) -> boo
     room = 1e-6 + 3e-7 * np.abs(logp)
     if sample is None:
         room += 1e-3
-    elif sample.score is not None and sample.position is not None:
+    elif sample.score.size:
         room += 3e-7 * (np.abs(sample.score) * (1 + np.abs(sample.position))).sum(axis=1)
-    elif sample.position is not None and sample.position.size:
+    elif sample.position.size:
         room += 1e-4
     for difference in (stored - logp, stored + logp):  # NumPyro stores the potential energy.
         with np.errstate(invalid="ignore"):
@@ -55,10 +57,10 @@ def _matches(stored: np.ndarray, logp: np.ndarray, sample: Sample | None) -> boo
     return False
 
 
-def matches(reading: Reading, stored: np.ndarray | None) -> bool:
+def matches(context: Context, stored: np.ndarray | None) -> bool:
     """Tell whether a log density for each draw is the model's."""
-    training = reading.training
-    if stored is None or training.logp is None or not np.isfinite(stored).any():
+    training = context.training
+    if stored is None or not training.logp.size or not np.isfinite(stored).any():
         return False
     return _matches(stored.ravel()[training.index], training.logp, training)
 
@@ -84,27 +86,33 @@ def check_data(draws: Draws, model: Model) -> Iterator[Finding]:
         )
 
 
-def check_ranges(draws: Draws, model: Model) -> Iterator[Finding]:
-    """Find draws that a summed model may have made, with too short a range for a count."""
-    if draws.widenings and (names := cut_counts(draws, model)):
+def check_ranges(draws: Draws, plan: Plan) -> Iterator[Finding]:
+    """Find draws that a marginal model may have made, with too short a range for a count."""
+    if not plan.widenings:
+        return
+    # A sampler that moved a count, or that checked its range, has not cut it short.
+    sound = draws.summed if draws.is_completed else draws.summed.union(draws.posterior)
+    if names := [rv.name for rv in plan_of(plan.model).truncated if rv.name not in sound]:
         yield Finding(message=CUT_SHORT.format(listing(names)), refuses=False)
 
 
-def _stored_for(reading: Reading) -> np.ndarray | None:
+def _stored_for(context: Context) -> np.ndarray | None:
     """Return the stored log density, unless it may be of the same model summed differently."""
-    draws = reading.draws
-    stored = stored_logp(reading.draws)
-    target = reading.target
+    draws = context.draws
+    stored = stored_logp(context.draws)
+    target = context.target
     if stored is None or target is None:
         return stored
-    if draws.is_completed and not target.summed:
+    if draws.is_completed and not target.marginalised:
         return None
-    if draws.summed == {rv.name for rv in target.summed} or matches(reading, stored):
+    if draws.summed == {rv.name for rv in target.marginalised} or matches(context, stored):
         return stored
-    lacking = draws.is_completed or any(rv.name not in draws.posterior for rv in target.summed)
+    lacking = draws.is_completed or any(
+        rv.name not in draws.posterior for rv in target.marginalised
+    )
     if draws.summed or lacking:
         return None
-    if not target.summed:
+    if not target.marginalised:
         return stored
     arrays: Arrays = {}
     read_variables(target.model.free_RVs, draws, target.model, arrays)
@@ -116,39 +124,45 @@ def _stored_for(reading: Reading) -> np.ndarray | None:
     return None if whole else stored
 
 
-def law_of_model(reading: Reading) -> tuple[np.ndarray | None, np.ndarray | None, list[Finding]]:
-    """Find whether the model is the weighted draws' law, or their law before ``reweight``.
+class Law(NamedTuple):
+    """Under which weights the draws follow the model. By default, under their own."""
 
-    The log weights from before come first if it is that law, and second if nothing stored can tell.
-    """
-    draws = reading.draws
-    stored = _stored_for(reading)
+    log_weight: np.ndarray | None = None
+    """The weights from before ``reweight``, if it is those."""
+    undecided: np.ndarray | None = None
+    """The same, if nothing that is stored can tell."""
+    findings: tuple[Finding, ...] = ()
+
+
+def law_of_model(context: Context) -> Law:
+    """Find whether the model is the weighted draws' law, or their law before ``reweight``."""
+    draws = context.draws
+    stored = _stored_for(context)
     earlier = draws.stat("base_log_weight")
     if draws.log_weight is not None:
         base = np.zeros(draws.shape) if earlier is None else earlier
         with np.errstate(invalid="ignore"):
             implied = None if stored is None else stored + draws.log_weight - base
-        if any(matches(reading, lp) for lp in (draws.stat("target_lp"), implied)):
-            return None, None, []
-        if matches(reading, stored):
-            return base, None, []
-    if reading.target is not None and stored is not None and not matches(reading, stored):
+        if any(matches(context, lp) for lp in (draws.stat("target_lp"), implied)):
+            return Law()
+        if matches(context, stored):
+            return Law(log_weight=base)
+    if context.target is not None and stored is not None and not matches(context, stored):
         told = (
             "The model is not the one that made the trace: its log density differs from the "
             "stored one. A prior, a transform or some data has changed."
         )
-        return None, None, [unfit(_ANOTHER, told)]
-    return None, earlier if draws.log_weight is not None else None, []
+        return Law(findings=(unfit(_ANOTHER, told),))
+    return Law() if draws.log_weight is None else Law(undecided=earlier)
 
 
-def misread_parts(reading: Reading, target: LogDensity) -> Iterator[int]:
+def misread_parts(context: Context, target: LogDensity) -> Iterator[int]:
     """Yield the stored arrays of the statistic that are not what the model computes."""
-    sample = reading.training.rows(slice(0, min(len(reading.training), 32)))
-    assert sample.points is not None
-    for k, part in enumerate(reading.statistic.parts):
+    sample = context.training.rows(slice(0, min(len(context.training), 32)))
+    for k, part in enumerate(context.statistic.parts):
         if part.expression is None or part.key is None or part.expression in target.model.free_RVs:
             continue
-        if reading.conditionals:  # Their route was chosen by the same comparison.
+        if context.conditionals:  # Their route was chosen by the same comparison.
             continue
         stored = sample.values[:, part.columns]
         try:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_stein.estimation.checks.provenance import is_approximation
-from pymc_stein.estimation.findings import Finding, remark, unfit
-from pymc_stein.estimation.reading import Reading
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.findings import EVERY_FAMILY, Finding, remark, unfit
 from pymc_stein.traces.draws import Draws
 
 FEWEST_DRAWS = 100
@@ -27,6 +27,14 @@ def _shape(draws: Draws) -> str:
     return f"{chains:,} chain{'s' * (chains > 1)} of {length:,} draw{'s' * (length > 1)}"
 
 
+def check_trace(context: Context) -> Iterator[Finding]:
+    """Run all the checks of this module."""
+    yield from check_axes(context.draws)
+    yield from check_size(context.draws)
+    yield from check_overlap(context)
+    yield from check_record(context)
+
+
 def check_axes(draws: Draws) -> Iterator[Finding]:
     """Find axes that are unlikely to be chain and draw."""
     if draws.shape[0] > _MOST_CHAINS_PER_DRAW * draws.shape[1]:
@@ -34,7 +42,7 @@ def check_axes(draws: Draws) -> Iterator[Finding]:
             "the axes may not be chain and draw",
             f"The trace has {_shape(draws)}. Arrays must be (chain, draw, ...), or the error bars "
             "are wrong: swap the first two axes of emcee's, and give NumPyro's a chain axis.",
-            drops="pairs",
+            drops=EVERY_FAMILY,
         )
 
 
@@ -45,9 +53,9 @@ def check_size(draws: Draws) -> Iterator[Finding]:
         yield unfit("too few draws", told)
 
 
-def check_overlap(reading: Reading) -> Iterator[Finding]:
+def check_overlap(context: Context) -> Iterator[Finding]:
     """Find weights that a few draws carry."""
-    if (found := reading.overlap) is not None and found.doubtful:
+    if (found := context.overlap) is not None and found.doubtful:
         yield unfit(
             "the weights overlap too poorly",
             f"The weights overlap too poorly to trust: they leave {found.size:.0f} effective "
@@ -56,9 +64,9 @@ def check_overlap(reading: Reading) -> Iterator[Finding]:
         )
 
 
-def check_record(reading: Reading) -> Iterator[Finding]:
+def check_record(context: Context) -> Iterator[Finding]:
     """Find what the sampler's own record has against its draws."""
-    draws = reading.draws
+    draws = context.draws
     if is_approximation(draws):
         yield unfit(
             "the draws are approximate",
@@ -74,7 +82,7 @@ def check_record(reading: Reading) -> Iterator[Finding]:
                 f"{told}, so it may have missed a part of the posterior. The error bars are "
                 "widened to allow for a small one. Sample again with a higher target_accept."
             )
-    bfmi, spread = _energy(reading)
+    bfmi, spread = _energy(context)
     if bfmi < _LEAST_BFMI and spread > _FUNNEL:
         yield unfit(
             "the sampler's energy moves too slowly",
@@ -88,7 +96,7 @@ def check_record(reading: Reading) -> Iterator[Finding]:
         )
 
 
-def _energy(reading: Reading) -> tuple[float, float]:
+def _energy(context: Context) -> tuple[float, float]:
     """Return the E-BFMI, as Stan and ArviZ define it, and the sd of the log scale behind it.
 
     A new momentum changes the energy with a variance of about ``d``, the number of coordinates.
@@ -99,7 +107,7 @@ def _energy(reading: Reading) -> tuple[float, float]:
     Discrete variables move the energy by other means, and a flat run widens it by design. There
     the E-BFMI does not measure the sampler, and is given as infinite.
     """
-    draws, model = reading.draws, reading.model
+    draws, model = context.draws, context.model
     energy = draws.stat("energy")
     if energy is None or draws.size < FEWEST_DRAWS or draws.is_flat:
         return np.inf, 0.0

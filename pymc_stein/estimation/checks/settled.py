@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.findings import Finding
-from pymc_stein.estimation.reading import Reading
-from pymc_stein.marginal.discrete.conditional import Conditional
 
 _MESSAGE = (
     "The {} of {} may not exist: summed over the discrete variables, it is infinite or NaN, or it "
@@ -15,16 +14,14 @@ _MESSAGE = (
 )
 
 
-def check_settled(reading: Reading) -> Iterator[Finding]:
+def check_settled(context: Context) -> Iterator[Finding]:
     """Refuse each mean and variance whose conditional sum has not settled on a finite value."""
-    marks = [own.unsettled for own in reading.conditionals if isinstance(own, Conditional)]
-    if not marks:
-        return
-    no_mean, no_variance = np.hstack(marks)
+    marks = [np.broadcast_to(own.unsettled, (2, own.size)) for own in context.conditionals]
+    no_mean, no_variance = np.hstack([np.zeros((2, 0), dtype=bool), *marks])
     if no_mean.any():
-        message = _MESSAGE.format("mean", reading.statistic.names(no_mean))
+        message = _MESSAGE.format("mean", context.statistic.names(no_mean))
         for quantity in ("mean", "variance"):
             yield Finding("its mean may not exist", message, no_mean, quantity=quantity)
     if (rows := no_variance & ~no_mean).any():
-        message = _MESSAGE.format("variance", reading.statistic.names(rows))
+        message = _MESSAGE.format("variance", context.statistic.names(rows))
         yield Finding("its variance may not exist", message, rows, quantity="variance")

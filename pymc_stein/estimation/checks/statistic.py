@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_stein.estimation.checks.sampler import FEWEST_DRAWS
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.findings import Finding
-from pymc_stein.estimation.reading import Reading
 from pymc_stein.numerics import diagnostics
 from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.standard_errors import autocorrelation_time
@@ -15,48 +15,55 @@ MOST_R_HAT = 1.1
 _FEWEST_EFFECTIVE = 40
 
 
-def _refusal(reading: Reading, rows: np.ndarray, reason: str, what: str) -> Iterator[Finding]:
+def _refusal(context: Context, rows: np.ndarray, reason: str, what: str) -> Iterator[Finding]:
     if rows.any():
-        told = what.format(reading.statistic.names(rows))
+        told = what.format(context.statistic.names(rows))
         yield Finding(reason, f"{told} Those are plain estimates.", rows)
 
 
-def check_statistic(reading: Reading, mixing: bool = True) -> Iterator[Finding]:
+def check_statistic(context: Context, mixing: bool = True) -> Iterator[Finding]:
     """Find the rows whose draws are not finite, never change, or have not mixed."""
-    values = reading.training.values
-    statistic = reading.statistic
-    flip = reading.reader.flip
+    values = context.training.values
+    statistic = context.statistic
     finite = np.isfinite(values).all(axis=0)
     yield from _refusal(
-        reading, ~finite, "NaN or infinite draws", "Some values of {} are NaN or infinite."
+        context, ~finite, "NaN or infinite draws", "Some values of {} are NaN or infinite."
     )
     count = diagnostics.departures(values)
-    followed = bool(reading.conditionals) or (flip is not None and flip.followed.any())
-    yield Finding("the model fixes its value", rows=reading.fixed)
-    still = finite & (count == 0) & ~reading.fixed
+    followed = bool(context.conditionals) or any(np.any(own.follows) for own in context.families)
+    yield Finding("the model fixes its value", rows=context.fixed)
+    still = finite & (count == 0) & ~context.fixed
     if not count.any() and not statistic.whole.any() and not followed:
-        yield from _refusal(reading, still, "constant draws", "The draws of {} are constant.")
+        yield from _refusal(context, still, "constant draws", "The draws of {} are constant.")
     elif still.any():
         told = (
             "The draws of {} are constant, though the model lets it change by an unknown amount, "
             "so its error bar means nothing."
         )
-        unknown = still & reading.branches & (reading.steps == 0)
-        yield from _refusal(reading, unknown, "constant draws", told)
-    if not reading.conditionals:  # Those do not need the draws to differ.
+        unknown = still & context.query.branches & (context.steps == 0)
+        yield from _refusal(context, unknown, "constant draws", told)
+    if not context.conditionals:  # Those do not need the draws to differ.
         yield Finding("constant draws", rows=count == 0, refuses=False)
         yield Finding("too few draws differ from the rest", rows=count < RARE, refuses=False)
     tested = finite & (count >= max(RARE, len(values) / 50))
-    if mixing and tested.any() and reading.draws.size >= FEWEST_DRAWS:
-        yield from _check_mixing(reading, tested)
+    if mixing and tested.any() and context.draws.size >= FEWEST_DRAWS:
+        yield from _check_mixing(context, tested)
 
 
-def _check_mixing(reading: Reading, tested: np.ndarray) -> Iterator[Finding]:
-    series = reading.by_chain(reading.training.values[:, tested])
+def check_expressions(context: Context) -> Iterator[Finding]:
+    """Explain the rows that get only the shared controls, although nothing is wrong with them."""
+    if context.target is not None and not context.request.for_levels:
+        parts = context.statistic.parts
+        rows = np.repeat([p.expression is None for p in parts], [p.size for p in parts])
+        yield Finding("the model has no expression for it", rows=rows, refuses=False)
+
+
+def _check_mixing(context: Context, tested: np.ndarray) -> Iterator[Finding]:
+    series = context.by_chain(context.training.values[:, tested])
     apart, slow = np.zeros((2, tested.size), dtype=bool)
     apart[tested] = diagnostics.plain_r_hat(series) > MOST_R_HAT
-    slow[tested] = len(reading.training) / autocorrelation_time(series) < _FEWEST_EFFECTIVE
+    slow[tested] = len(context.training) / autocorrelation_time(series) < _FEWEST_EFFECTIVE
     told = "The chains disagree about {}, so even its plain error bar is doubtful."
-    yield from _refusal(reading, apart, "the chains disagree about it", told)
+    yield from _refusal(context, apart, "the chains disagree about it", told)
     told = "There are too few effective draws of {}."
-    yield from _refusal(reading, slow & ~apart, "too few effective draws", told)
+    yield from _refusal(context, slow & ~apart, "too few effective draws", told)

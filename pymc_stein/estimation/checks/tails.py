@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.findings import Finding
-from pymc_stein.estimation.reading import Reading
 from pymc_stein.numerics import diagnostics
-from pymc_stein.numerics.tails import unreached
 
 _HEAVY_SQUARES = 1.0
 """The Pareto shape of the squares. Error bars allow for a tail, and cover up to about this one.
@@ -21,37 +20,37 @@ class Tails(NamedTuple):
     """What follows from the tails of each element."""
 
     findings: list[Finding]
-    errors: np.ndarray
-    """What a long tail that ends at a bound adds to the errors of the mean and the variance."""
+    bounded: np.ndarray
+    """As (2, element): whether a long tail ends at a bound, for the mean and the variance."""
 
 
-def check_tails(reading: Reading, spread_too: bool, powers: np.ndarray | float = np.inf) -> Tails:
+def check_tails(context: Context, spread_too: bool, powers: np.ndarray | float = np.inf) -> Tails:
     """Judge the tails for the mean, and perhaps the variance.
 
     ``powers`` are those at which the elements' densities are known to fall.
     """
-    values, weights = reading.training.values, reading.training.weights
-    errors = np.zeros((2, reading.statistic.size))
+    values, weights = context.training.values, context.training.weights
+    bounded = np.zeros((2, context.statistic.size), dtype=bool)
     with np.errstate(all="ignore"):
         offsets = values - weights @ values / weights.sum()
-    long = _is_long(reading, values, shoulders=True)
-    heavy, errors[0] = _judge(reading, long, offsets, 1)
-    findings = [_too_heavy(reading, heavy, "mean", quantity) for quantity in ("mean", "variance")]
+    long = _is_long(context, values, shoulders=True)
+    heavy, bounded[0] = _judge(context, long)
+    findings = [_too_heavy(context, heavy, "mean", quantity) for quantity in ("mean", "variance")]
     if spread_too:
-        long |= _is_long(reading, offsets**2 * ~long, shape=_HEAVY_SQUARES)
-        wide, errors[1] = _judge(reading, long | (powers < _HEAVY_POWER), offsets, 2)
-        findings.append(_too_heavy(reading, wide & ~heavy, "standard deviation", "variance"))
-    return Tails([finding for finding in findings if np.any(finding.rows)], errors)
+        long |= _is_long(context, offsets**2 * ~long, shape=_HEAVY_SQUARES)
+        wide, bounded[1] = _judge(context, long | (powers < _HEAVY_POWER))
+        findings.append(_too_heavy(context, wide & ~heavy, "standard deviation", "variance"))
+    return Tails([finding for finding in findings if np.any(finding.rows)], bounded)
 
 
-def check_function(reading: Reading, values: np.ndarray) -> list[Finding]:
+def check_function(context: Context, values: np.ndarray) -> list[Finding]:
     """Judge the tails of a user's function of the statistic, of whose bounds nothing is known."""
-    heavy = _is_long(reading, values)
-    return [_too_heavy(reading, heavy, "h", None)] if heavy.any() else []
+    heavy = _is_long(context, values)
+    return [_too_heavy(context, heavy, "h", None)] if heavy.any() else []
 
 
 def _is_long(
-    reading: Reading,
+    context: Context,
     series: np.ndarray,
     shoulders: bool = False,
     shape: float = diagnostics.HEAVY_SHAPE,
@@ -59,38 +58,31 @@ def _is_long(
     """Tell for which rows a series seems to have no variance."""
     with np.errstate(invalid="ignore"):
         long = np.isfinite(series).all(axis=0) & diagnostics.heavy_tailed(series, shoulders, shape)
-        if reading.overlap is not None:  # The weights may tame the tails.
+        if context.overlap is not None:  # The weights may tame the tails.
             centred = series - np.median(series, axis=0)
             long &= diagnostics.heavy_tailed(
-                centred * reading.training.weights[:, None], shape=shape
+                centred * context.training.weights[:, None], shape=shape
             )
     return long
 
 
-def _judge(
-    reading: Reading, long: np.ndarray, offsets: np.ndarray, power: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return which long tails are heavy, and for a moment of the bounded ones what to allow."""
-    errors = np.zeros(long.size)
+def _judge(context: Context, long: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Tell which long tails are heavy, and which end at a bound."""
     if not long.any():
-        return long.copy(), errors
-    extent = reading.extent
-    values = reading.training.values
+        return long.copy(), long
+    extent = context.query.extent
+    values = context.training.values
     bounded = long & np.isfinite(extent.high - extent.low)
-    if bounded.any():
-        series = offsets[:, bounded] ** power * reading.training.weights[:, None]
-        span = (extent.high - extent.low)[bounded] ** power
-        errors[bounded] = unreached(series, reading.effective_size, span)
     # A chain's one excursion into a heavy tail is a cluster too, so this needs a discrete cause.
     cluster = long & extent.mixed
     distance = np.abs(values[:, cluster] - np.median(values[:, cluster], axis=0))
     cluster[cluster] = diagnostics.ends_abruptly(distance)
-    return long & ~bounded & ~cluster, errors
+    return long & ~bounded & ~cluster, bounded
 
 
-def _too_heavy(reading: Reading, rows: np.ndarray, what: str, quantity: str | None) -> Finding:
+def _too_heavy(context: Context, rows: np.ndarray, what: str, quantity: str | None) -> Finding:
     message = (
-        f"The tails of {reading.statistic.names(rows)} are too heavy for its {what} to have a "
+        f"The tails of {context.statistic.names(rows)} are too heavy for its {what} to have a "
         "variance. That is a plain estimate, whose error bar is doubtful; quantiles are safe."
     )
     return Finding("its tails are too heavy", message, rows, quantity=quantity)

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_stein.estimation.checks.followers import ContinuousFollowers, Followers, SiteFollowers
-from pymc_stein.estimation.controls.unseen import Unseen
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.findings import Finding, unfit
-from pymc_stein.estimation.reading import Reading
-from pymc_stein.marginal.discrete.block import Block
-from pymc_stein.marginal.log_density import MarginalDensity
+from pymc_stein.estimation.pairs.unseen import NothingUnseen, Unseen
+from pymc_stein.marginal.block import Given
 from pymc_stein.messages import listing
-from pymc_stein.model.log_density import LogDensity, join
+from pymc_stein.model.log_density import LogDensity
 
 _OVERDUE = 20.0
 """Chance does not explain a value's absence if this many effective draws should have shown it."""
@@ -25,8 +24,7 @@ _MISSED = 5.0
 _HIDDEN = 20.0
 """A value is another mode if it is this many times likelier than a flip makes it seem."""
 _SELDOM = 3.0
-"""A summed site's value counts as unvisited if fewer draws than this would show it."""
-_CELLS = 2_000_000
+"""A marginalised site's value counts as unvisited if fewer draws than this would show it."""
 _MOST_RANKED = 500
 _MOST_SEARCHED = 12
 
@@ -41,89 +39,62 @@ class Unvisited(NamedTuple):
     """The chance of the site's likeliest value, which turns odds against a draw into a chance."""
 
 
-def check_unvisited(reading: Reading, unseen: Unseen) -> Iterator[Finding]:
+def check_unvisited(context: Context, unseen: Unseen | NothingUnseen) -> Iterator[Finding]:
     """Find unvisited values that flips should have reached, or that hide a mode."""
-    target = reading.target
-    points = reading.training.points
-    if target is not None and points is not None and unseen.site.size:
-        spread = points[:, target.positions].std(axis=0)
+    target = context.target
+    if target is not None and unseen.site.size:
         values = Unvisited(unseen.site, unseen.value, unseen.chance, unseen.usual)
-        followers = [ContinuousFollowers(target, spread), SiteFollowers(target)]
-        yield from _check(reading, target, _starts(points), values, followers)
+        spread = context.training.position.std(axis=0)
+        followers: list[Followers] = [ContinuousFollowers(target, spread), SiteFollowers(target)]
+        starts = context.training.points[_starts(len(context.training))]
+        yield from _check(context, target, starts, values, followers)
 
 
-def check_summed(reading: Reading, target: MarginalDensity) -> Iterator[Finding]:
-    """Find values of the summed sites that hide a mode of the summed density.
+def check_blocks(context: Context) -> Iterator[Finding]:
+    """Find values of the marginalised sites that hide a mode of the marginal density.
 
     Such a value is all but impossible at the draws, and likely once the other variables follow it.
     """
-    points = reading.training.points
-    count = reading.draws.size
-    assert points is not None
-    width = sum(int(block.summation.sites.size.sum()) for block in target.blocks)
-    some = target.natural(points[:: -(-len(points) // np.clip(_CELLS // width, 20, 500))])
-    starts = target.natural(_starts(points))
-    rng = np.random.default_rng(0)
-    found = []
-    for block in target.blocks:
-        starts |= block.draw(join(block.layout, starts, 3), rng, count)
-        sites = block.summation.sites
-        rows = join(block.layout, some, len(next(iter(some.values()))))
-        site = np.repeat(np.arange(sites.count), sites.size)
-        value = (
-            sites.origin[site] + np.arange(site.size) - (np.cumsum(sites.size) - sites.size)[site]
-        )
-        chance = block.chances(rows, count)
-        usual = np.maximum.reduceat(chance, np.cumsum(sites.size) - sites.size)[site]
-        found.append([part[chance * count < _SELDOM] for part in (site, value, chance, usual)])
-    if not any(own[0].size for own in found):
+    given = context.training.given
+    seldom = _SELDOM / context.draws.size
+    rare = [own for block in context.blocks for own in block.rare_values(given, seldom)]
+    if context.target is None or not any(own.element.size for own in rare):
         return
-    joint, rows = target.joint(starts)
-    for block, own in zip(target.blocks, found):
-        own[:2] = _in_joint(block, joint, *own[:2])
-    spread = points[:, target.positions].std(axis=0)
+    chosen = _starts(given.count)
+    starts = {name: values[chosen] for name, values in given.variables.items()}
+    rng = np.random.default_rng(0)
+    for block in context.blocks:
+        starts |= block.draw(Given(starts, chosen.size, given.total), rng)
+    joint, rows = context.target.joint(starts)
+    first = {joint.model.values_to_rvs[v]: at.start for v, at in joint.sites.layout.slices.items()}
+    found = [Unvisited(first[own.variable] + own.element, *own[2:]) for own in rare]
     values = Unvisited(*map(np.concatenate, zip(*found)))
-    # A sum already lets the other sites follow.
-    yield from _check(reading, joint, rows, values, [ContinuousFollowers(joint, spread)])
+    # A block already lets its other sites follow.
+    followers = ContinuousFollowers(joint, context.training.position.std(axis=0))
+    yield from _check(context, joint, rows, values, [followers])
 
 
-def _in_joint(
-    block: Block, joint: LogDensity, site: np.ndarray, value: np.ndarray
-) -> list[np.ndarray]:
-    """Return a block's sites and values as the whole model's. A label is a cell that is one."""
-    sites = block.summation.sites
-    place = site.copy()
-    result = value.copy()
-    for rv, (var, part) in zip(block.rvs, sites.layout.slices.items()):
-        own = (part.start <= site) & (site < part.stop)
-        place[own] -= part.start
-        if var.ndim < rv.ndim:
-            place[own] = place[own] * sites.size[site[own]] + value[own]
-            result[own] = 1.0
-        place[own] += joint.sites.layout.slices[joint.model.rvs_to_values[rv]].start
-    return [place, result]
-
-
-def _starts(points: np.ndarray) -> np.ndarray:
-    return points[np.array([3, 1, 5]) * len(points) // 6]
+def _starts(count: int) -> np.ndarray:
+    """Choose three draws that are far apart."""
+    return np.array([3, 1, 5]) * count // 6
 
 
 def _check(
-    reading: Reading,
+    context: Context,
     target: LogDensity,
     starts: np.ndarray,
     unseen: Unvisited,
     followers: Sequence[Followers],
 ) -> Iterator[Finding]:
-    size = reading.effective_size
+    size = context.effective_size
     # The values are those that the training set lacks, and it may be a small part of the draws.
-    missed = unseen.chance * min(size, len(reading.training)) > _OVERDUE
+    missed = unseen.chance * min(size, len(context.training)) > _OVERDUE
     for kind in followers:
         if not missed.any():
             masses, distances = _hidden_masses(target, starts, unseen, kind)
             missed = masses * size > _MISSED
-            doubt = float((masses * distances)[~missed].max(initial=0.0))
-            yield Finding(refuses=False, doubt=doubt)
+            floor = float((masses * distances)[~missed].max(initial=0.0))
+            yield Finding(refuses=False, floor=floor)
     if missed.any():
         owners = np.unique(_owners(target)[unseen.site[missed]])
         names = listing(target.model.values_to_rvs[target.discrete[k]].name for k in owners)

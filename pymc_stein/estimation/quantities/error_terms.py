@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from pymc_stein.estimation.context import Problem
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.quantities.standardised import Frame, View
 from pymc_stein.estimation.sample import Sample, snap
 from pymc_stein.numerics.pearson import PearsonLaw, knots_for
@@ -44,7 +44,7 @@ class Theorem:
 
     def __init__(
         self,
-        problem: Problem,
+        context: Context,
         frame: Frame,
         reference: str | ScipyLaw,
         at: np.ndarray | None,
@@ -55,21 +55,21 @@ class Theorem:
         self._h = h
         self._counts = reference == "poisson"
         self.names = ["up", "down"] if self._counts else ["drift", "spread", "remainder"]
-        values = problem.training.values
-        name = problem.statistic.parts[0].name
+        values = context.training.values
+        name = context.statistic.parts[0].name
         if reference in ("poisson", "exponential") and (values < 0).any():
             raise ValueError(f"The {reference} reference needs {name} never to be negative.")
         if self._counts and (values != np.rint(values)).any():
             raise ValueError(f"The poisson reference needs {name} to be a count.")
-        self._solutions = [self._solve(problem, reference, k) for k in range(values.shape[1])]
+        self._solutions = [self._solve(context, reference, k) for k in range(values.shape[1])]
         count = 1 if at is None else at.size
         self.mean = np.column_stack(
             [np.full(count, np.nan) if item is None else item.mean for item in self._solutions]
         )
         self._uses_phi = np.zeros(values.shape[1], dtype=bool)
         self._norm = np.ones(values.shape[1])
-        if problem.training.moves is not None and reference not in ("normal", "pearson"):
-            self._normalise(problem)
+        if context.training.moves is not None and reference not in ("normal", "pearson"):
+            self._normalise(context)
 
     def h(self, values: np.ndarray) -> np.ndarray:
         """Apply the user's function to an array."""
@@ -86,9 +86,9 @@ class Theorem:
             self.h(values) if self._at is None else (snap(values) <= snap(self._at)).astype(float)
         )
 
-    def _solve(self, problem: Problem, reference: str | ScipyLaw, k: int) -> Any:
+    def _solve(self, context: Context, reference: str | ScipyLaw, k: int) -> Any:
         frame = self.frame
-        training = problem.training
+        training = context.training
         warp = self.frame.warp[k : k + 1]
         centre = frame.centre[k]
         scale = frame.scale[k]
@@ -136,10 +136,10 @@ class Theorem:
         found = self._evaluate(view.w.ravel(), np.tile(np.arange(size), count))
         return found.reshape(5, count, size, -1).transpose(0, 1, 3, 2)
 
-    def _normalise(self, problem: Problem) -> None:
+    def _normalise(self, context: Context) -> None:
         """Find the theorem's constant: ``E[Δphi ΔW] / 2``, or for counts the rate of a step up."""
         total = np.zeros(len(self._solutions))
-        for fold, sample in problem.training_pieces(8 * self.mean.size):
+        for fold, sample in context.training_pieces(8 * self.mean.size):
             view = self.frame.view(sample, fold)
             assert view.moves is not None and view.ends is not None
             moves = view.moves
@@ -152,7 +152,7 @@ class Theorem:
                 )
                 terms = rise[:, :1] * moves.change[:, None] / 2
             total += sample.control_weights @ moves.expect(terms)[:, 0]
-        total /= problem.training.control_weights.sum()
+        total /= context.training.control_weights.sum()
         # Where phi is flat, as for a uniform or an exponential law, W' - W serves in its place.
         self._uses_phi = total > (0.0 if self._counts else 1e-3 / self.frame.scale**2)
         self._norm = np.where(self._uses_phi, total, 1.0)

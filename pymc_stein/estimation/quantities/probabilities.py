@@ -1,13 +1,13 @@
 """The distribution function at some thresholds, corrected by Theorem 1.1 for a normal reference."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from pymc_stein.estimation.accumulation import accumulate, widen_rare
-from pymc_stein.estimation.context import Problem
+from pymc_stein.estimation import error_bars
+from pymc_stein.estimation.accumulation import accumulate
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.controls.flips import flip_pair
 from pymc_stein.estimation.estimates import Estimates
 from pymc_stein.estimation.quantities.standardised import Frame
 from pymc_stein.estimation.sample import Sample, snap
@@ -18,12 +18,8 @@ from pymc_stein.numerics.stein_solutions import FARTHEST, normal_solution
 _COST = 10
 _TAIL_PRIOR = 0.5
 _MOST_TURNED = 400
-_OPTIMISM = 1.1
-"""Residuals understate the error: the same draws chose the reference and the controls."""
 _REGRESSED = 30
 """A regression needs this many draws on each side of its threshold."""
-_FEW_VISITS = 25
-"""With so few effective draws past a threshold, residuals show half a regression's variance."""
 _LONG_TAIL = 0.25
 """Below this precision a tail is twice as wide as the reference, and runs stop short of it."""
 
@@ -141,7 +137,7 @@ class _Corrected:
 
 
 def corrected_means(
-    problem: Problem,
+    context: Context,
     terms: Terms,
     pairs: int,
     usable: np.ndarray,
@@ -153,54 +149,48 @@ def corrected_means(
     ``counts`` are the draws on the rarer side of each target: too few would mislead a regression,
     and would make the plain estimate look better than it is.
     """
-    flip = problem.reader.flip
-    stack = Stack(len(problem.rows.folds), problem.rows.window, flip is not None and flip.followed)
-    for fold, sample in problem.training_pieces(_COST * usable.size):
+    flip = flip_pair(context)
+    stack = Stack(len(context.rows.folds), context.rows.window, flip is not None and flip.followed)
+    for fold, sample in context.training_pieces(_COST * usable.size):
         with np.errstate(all="ignore"):
             targets, controls = terms(sample, fold)
-        if problem.overlap is not None:
+        if context.overlap is not None:
             targets = targets * sample.weights[:, None, None]
             controls = [part * sample.control_weights[:, None, None] for part in controls]
         stack.add(fold, targets, controls, sample.weights)
     fixed = [(row[:, None, None] * usable, usable) for row in np.eye(len(controls))[:pairs]]
     free = usable & regress & (counts >= _REGRESSED)
     coefficients = stack.choose(fixed, free, ~usable | (counts >= RARE))
-    found = accumulate(problem, _Corrected(terms, coefficients), usable.shape, _COST)
-    found.mcse = np.where(coefficients.any(axis=(0, 1)), _OPTIMISM * found.mcse, found.naive_mcse)
+    found = accumulate(context, _Corrected(terms, coefficients), usable.shape, _COST)
+    found.mcse = np.where(
+        coefficients.any(axis=(0, 1)), error_bars.OPTIMISM * found.mcse, found.naive_mcse
+    )
     return found
 
 
-def with_unseen(problem: Problem, found: Estimates, function: Callable, step: Any) -> Estimates:
-    """Widen the errors by what unseen states could add to a function that jumps by ``step``."""
-    least = problem.blind_rows * found.naive_mcse * np.sqrt(problem.effective_size)
-    if problem.unseen is not None and problem.reader.flip is not None:
-        joint = problem.unseen.joint_chance * step * problem.reader.flip.followed
-        least = np.maximum(least, problem.unseen.effect(function) + joint)
-    return replace(found, mcse=np.maximum(found.mcse, np.minimum(least, found.naive_mcse)))
-
-
 def probabilities(
-    problem: Problem, frame: Frame, at: np.ndarray, wanted: np.ndarray | bool = True
+    context: Context, frame: Frame, at: np.ndarray, wanted: np.ndarray | bool = True
 ) -> tuple[Estimates, np.ndarray]:
     """Return ``P(W <= at)`` as (threshold, element), and where the draws reach the threshold."""
-    values = problem.training.values
+    values = context.training.values
     below = (snap(values)[:, None] <= snap(at)).sum(axis=0)
     counts = np.minimum(below, len(values) - below)
-    visits = counts * problem.stride / problem.repeats
+    visits = counts * context.stride / context.repeats
     rare, seldom = ((count < _REGRESSED) & wanted for count in (counts, visits))
     terms = ThresholdTerms(frame, at, values, rare, seldom)
     reached = terms.reached(values)
-    usable = problem.usable() & frame.paired & reached & wanted
+    usable = context.usable() & frame.paired & reached & wanted
     if usable.any():
-        found = corrected_means(problem, terms, len(frame.shares), usable, counts, terms.regress)
-        few = terms.regress & (found.mcse != found.naive_mcse)
-        found.mcse = found.mcse * np.sqrt(1 + few * _FEW_VISITS / np.maximum(visits, _FEW_VISITS))
-        found = with_unseen(problem, found, lambda w, k: 1.0 * (snap(w) <= snap(at)[:, k]), 1.0)
+        found = corrected_means(context, terms, len(frame.shares), usable, counts, terms.regress)
+        found = error_bars.for_few_visits(found, terms.regress, visits)
+        found = error_bars.for_unseen_states(
+            context, found, lambda w, k: 1.0 * (snap(w) <= snap(at)[:, k]), 1.0
+        )
     else:
         found = accumulate(
-            problem, lambda sample, _: (terms.indicators(sample.values), None), at.shape
+            context, lambda sample, _: (terms.indicators(sample.values), None), at.shape
         )
-    found = widen_rare(problem, found, counts, 1.0).settled(usable)
+    found = error_bars.settled(error_bars.for_rare_events(context, found, counts, 1.0), usable)
     plain = found.estimate == found.naive
     found.naive = np.clip(found.naive, 0.0, 1.0)
     found.estimate = np.where(plain, found.naive, found.estimate)

@@ -5,15 +5,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from pymc_stein.estimation.context import Problem
-from pymc_stein.estimation.controls.langevin import LangevinPair
+from pymc_stein.estimation import error_bars
+from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.estimates import Candidate, Estimates
 from pymc_stein.estimation.findings import Finding, remark
-from pymc_stein.estimation.quantities.normal_laws import is_collapsed, normal_probabilities
+from pymc_stein.estimation.pairs.langevin import LangevinPair
+from pymc_stein.estimation.quantities.continuous_laws import (
+    continuous_probabilities,
+    has_continuous_law,
+)
 from pymc_stein.estimation.quantities.probabilities import probabilities
 from pymc_stein.estimation.quantities.standardised import Frame
 from pymc_stein.numerics.order_statistics import SortedColumns, in_order
-from pymc_stein.numerics.standard_errors import Z95, standard_error, with_shrinkage
+from pymc_stein.numerics.standard_errors import Z95
 from pymc_stein.numerics.warp import Warp
 
 _ON_A_STEP = "a quantile on a value that many draws share is not corrected"
@@ -28,61 +32,42 @@ _FINE = 1 / 75
 
 
 def quantiles(
-    problem: Problem, langevin: LangevinPair | None, chances: np.ndarray, correct: bool = True
+    context: Context, langevin: LangevinPair | None, chances: np.ndarray, correct: bool = True
 ) -> dict[str, Candidate]:
     """Return the ``quantile`` of each chance, as (probability, element)."""
-    training = problem.training
+    training = context.training
     p = chances[:, None]
-    columns = SortedColumns(training.values, None if problem.overlap is None else training.weights)
+    columns = SortedColumns(training.values, None if context.overlap is None else training.weights)
     naive = columns.quantiles(p)
-    errors = []
-    shrinkage = problem.draws.shrinkage * problem.stride
-    for row in naive:
-        below = (training.values <= row) - training.weights @ (
-            training.values <= row
-        ) / training.weights.sum()
-        series = problem.by_chain(with_shrinkage(below * training.weights[:, None], shrinkage))
-        errors.append(standard_error(series, cautious=problem.overlap is not None))
     tail = np.minimum(p, 1 - p)
     count = len(training)
-    error = np.array(errors)
-    if problem.overlap is None or problem.overlap.doubtful:
-        error = np.fmax(
-            error,
-            0.5 * np.sqrt(tail / (count if problem.overlap is None else problem.overlap.size)),
-        )
-    error = np.hypot(error, problem.missing)
+    error = error_bars.of_plain_chance(context, naive, tail)
     ends = [np.clip(p + sign * _BRACKET * error, p / 8, 1 - (1 - p) / 8) for sign in (-1, 1)]
     low, high = (columns.quantiles(end) for end in ends)
-    whole = problem.statistic.whole
+    whole = context.statistic.whole
     ties = np.maximum.reduce([columns.mass_at(end) for end in (low, naive, high)])
     with np.errstate(invalid="ignore"):
         smooth = ~whole & (high > low) & (ties < np.maximum(1.5 * error, 3 / count))
-        # On a step, the interval has to reach the next value.
-        step = np.maximum(high - naive, naive - low) / Z95
-        # At a bend, it has to reach along the flatter side. Chance seldom makes that so long.
-        reach = np.maximum(high - low, step * Z95 * 1.6)
-        naive_mcse = np.where(smooth, reach * error / (ends[1] - ends[0]), step)
+        share = error / (ends[1] - ends[0])
+        naive_mcse = error_bars.of_plain_quantiles(low, naive, high, share, smooth)
     result = Estimates(naive, naive_mcse, naive, naive_mcse)
-    beyond = (
-        (naive <= columns.lowest) | (naive >= columns.highest)
-        if problem.overlap
-        else tail * count < 3
-    )
-    if (
-        unseen := np.broadcast_to(beyond & ~whole & (columns.highest > columns.lowest), naive.shape)
-    ).any():
+    if context.overlap:
+        at_end = (naive <= columns.lowest) | (naive >= columns.highest)
+    else:
+        at_end = tail * count < 3
+    findings = [] if langevin is None else list(langevin.findings)
+    if (rows := at_end.any(axis=0) & ~whole & (columns.highest > columns.lowest)).any():
         told = (
-            f"Some quantiles of {problem.statistic.names(unseen.any(axis=0))} lie at the end of "
-            "the draws, so their error bars are doubtful. sample_flat reaches further."
+            f"Some quantiles of {context.statistic.names(rows)} lie at the end of the draws, so "
+            "their error bars are doubtful. sample_flat reaches further."
         )
-        problem.note([remark(told)])
+        findings.append(remark(told))
     steps = ~smooth.all(axis=0)
-    problem.note([Finding(_ON_A_STEP, rows=steps, refuses=False, quantity="quantile")])
-    if smooth.any() and ((correct and problem.usable().any()) or problem.stride > 1):
-        frame = Frame(problem, langevin, warped=True)
-        result = _inverted(problem, frame, p, np.stack([low, high]), smooth, result)
-    return {"quantile": Candidate(result)}
+    findings.append(Finding(_ON_A_STEP, rows=steps, refuses=False, quantity="quantile"))
+    if smooth.any() and ((correct and context.usable().any()) or context.stride > 1):
+        frame = Frame(context, langevin, warped=True)
+        result = _inverted(context, frame, p, np.stack([low, high]), smooth, result)
+    return {"quantile": Candidate(result, findings=tuple(findings))}
 
 
 def rising(found: Estimates, chances: np.ndarray) -> Estimates:
@@ -111,7 +96,7 @@ class _Root(NamedTuple):
 
 
 def _inverted(
-    problem: Problem,
+    context: Context,
     frame: Frame,
     p: np.ndarray,
     ends: np.ndarray,
@@ -124,7 +109,7 @@ def _inverted(
     """
     low, high = frame.warp(np.nan_to_num(ends))
     middle, half = (low + high) / 2, (high - low) / 2
-    found = _probabilities(problem, frame, middle, half, smooth)
+    found = _probabilities(context, frame, middle, half, smooth)
     corrected = (found.estimate != found.naive).all(axis=0)
     root = _root(found.estimate, found.mcse, p, middle, half, smooth)
     width = half
@@ -134,14 +119,14 @@ def _inverted(
             break
         centre = np.where(rough, root.place, middle)
         width = np.where(rough, np.clip(3 * root.misfit, width / 8, width / 2), width)
-        closer = _probabilities(problem, frame, centre, width, rough)
+        closer = _probabilities(context, frame, centre, width, rough)
         rough &= (closer.estimate != closer.naive).all(axis=0)
         better = _root(closer.estimate, closer.mcse, p, centre, width, rough)
         root = root.unless(np.isfinite(better.place), better)
     with np.errstate(all="ignore"):
         estimate, mcse = root.unwarped(frame.warp)
         naive, naive_mcse = plain.naive, plain.naive_mcse
-        if problem.stride > 1:  # The training set's order statistics are not the whole trace's.
+        if context.stride > 1:  # The training set's order statistics are not the whole trace's.
             whole = _root(found.naive, found.naive_mcse, p, middle, half, smooth)
             value, error = whole.unwarped(frame.warp)
             naive = np.where(np.isnan(value), naive, value)
@@ -150,19 +135,19 @@ def _inverted(
     # A correction that leads out of the bracket shows the plain error too small.
     missed = smooth & corrected & np.isnan(estimate)
     naive_mcse = np.where(missed, np.fmax(naive_mcse, distance / Z95), naive_mcse)
-    return Estimates(estimate, mcse, naive, naive_mcse).settled(corrected)
+    return error_bars.settled(Estimates(estimate, mcse, naive, naive_mcse), corrected)
 
 
 def _probabilities(
-    problem: Problem, frame: Frame, middle: np.ndarray, half: np.ndarray, wanted: np.ndarray
+    context: Context, frame: Frame, middle: np.ndarray, half: np.ndarray, wanted: np.ndarray
 ) -> Estimates:
     """Return the distribution function at the nodes of some warped brackets."""
     grid = frame.warp.inverse(np.concatenate([middle + half * node for node in _NODES]))
-    if is_collapsed(problem):
-        found = normal_probabilities(problem, grid).estimates
+    if has_continuous_law(context):
+        found = continuous_probabilities(context, grid).estimates
     else:
-        found, _ = probabilities(problem, frame, grid, np.tile(wanted, (_NODES.size, 1)))
-    return Estimates(*(part.reshape(-1, *middle.shape) for part in vars(found).values()))
+        found, _ = probabilities(context, frame, grid, np.tile(wanted, (_NODES.size, 1)))
+    return found.reshaped(-1, *middle.shape)
 
 
 def _root(
@@ -185,10 +170,7 @@ def _root(
         distance = np.abs(np.clip(place, -1, 1) - _NODES[:, None, None])
         nearness = np.maximum(1 - distance / (_NODES[1] - _NODES[0]), 0.0)
         noise = (nearness * error * np.sqrt(2 * np.pi) * np.exp(y**2 / 2)).sum(axis=0) / steepness
-        # Wherever one kink lies among the nodes, it puts the parabola out by under 2.5 times this.
-        twist = np.diff(y, 3, axis=0)[0]
-        misfit = 0.12 * (np.abs(bend) + np.abs(twist)) * (1 + place**2) / flattest
-        misfit += 0.1 * np.maximum(np.abs(place) - 1, 0.0)  # A kink beyond them does not show.
+        misfit = error_bars.of_interpolation(bend, np.diff(y, 3, axis=0)[0], flattest, place)
         return _Root(*np.where(sound, [middle + half * place, half * noise, half * misfit], np.nan))
 
 

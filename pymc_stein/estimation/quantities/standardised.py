@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.estimation.context import Problem
-from pymc_stein.estimation.controls.langevin import LangevinPair
+from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.findings import Finding
+from pymc_stein.estimation.pairs.langevin import LangevinPair
 from pymc_stein.estimation.quantities.moments import location_and_scale
 from pymc_stein.estimation.sample import Moves, Sample, snap
 from pymc_stein.numerics.warp import IDENTITY, Warp
@@ -47,15 +48,15 @@ class Frame:
         Lambda, the slope of the unscaled D1 on W with its sign turned.
     """
 
-    def __init__(self, problem: Problem, langevin: LangevinPair | None, warped: bool) -> None:
-        training = problem.training
-        size = problem.statistic.size
+    def __init__(self, context: Context, langevin: LangevinPair | None, warped: bool) -> None:
+        training = context.training
+        size = context.statistic.size
         self.langevin = langevin
         weights = training.control_weights / training.control_weights.sum()
         self.warp = langevin.warp if langevin and warped else Warp.of(IDENTITY, size)
         self.factors = [np.ones(size)] * ((langevin is not None) + (training.moves is not None))
         runs = [
-            self.view(training.rows(part), k).moments() for k, part in enumerate(problem.rows.folds)
+            self.view(training.rows(part), k).moments() for k, part in enumerate(context.rows.folds)
         ]
         pairs = [[np.concatenate(part) for part in zip(*pair)] for pair in zip(*runs)]
         w = self.warp(training.values)
@@ -88,6 +89,12 @@ class Frame:
             sound &= np.array_equal(training.weights, training.control_weights)
             self.centre = np.where(sound, self.centre - covariance / noise * mean, self.centre)
             self.scale = np.where(sound, scale, self.scale)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Why some elements have no pair."""
+        unpaired = Finding("no pair moves it", rows=~self.paired, refuses=False)
+        return (unpaired,) if self.langevin is None else (*self.langevin.findings, unpaired)
 
     def __getstate__(self) -> dict[str, Any]:
         # A Dask worker has no use for the training set's arrays.

@@ -1,95 +1,183 @@
 """Some discrete variables that are summed out together, and drawn again together."""
 
-from collections.abc import Collection, Mapping
-from functools import cached_property
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.batched import BatchedFunction
+from pymc_stein.graph.data import Current
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.feed import Feed
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.rewriting import substitute
+from pymc_stein.graph.rewriting import stabilise, substitute, with_real_powers
+from pymc_stein.marginal.block import Block, Given, RareValues
+from pymc_stein.marginal.discrete.conditional import SumConditional
 from pymc_stein.marginal.discrete.conditional_kernel import beliefs_at
-from pymc_stein.marginal.discrete.counts import continued
-from pymc_stein.marginal.discrete.elimination import draw_states, pack
-from pymc_stein.marginal.discrete.elimination_op import eliminate
-from pymc_stein.marginal.discrete.summation import Summation
+from pymc_stein.marginal.discrete.counts import NEGLIGIBLE, continued
+from pymc_stein.marginal.discrete.elimination import pack
+from pymc_stein.marginal.discrete.settling import settled
+from pymc_stein.marginal.discrete.states import blame, draw_digits, is_possible, rows_around
+from pymc_stein.marginal.discrete.summation import NotSummable, Summation
 from pymc_stein.messages import listing
-from pymc_stein.native.stream import stream_of
+from pymc_stein.model.discontinuities import margins
+from pymc_stein.model.log_density import join, with_observations
+from pymc_stein.model.site_density import log_density_terms
+from pymc_stein.model.statistic import Arrays, read_variables
+from pymc_stein.traces.chunks import chunks, read
+from pymc_stein.traces.draws import Draws
 
-_BREACH = {True: -1e6, False: -1e9}
-"""What it costs to break an observation, and a prior, in the search for the one to blame."""
+if TYPE_CHECKING:
+    from pymc_stein.marginal.discrete.planner import SumPlanner
+
+_FIRST_LOOK = 100
+"""So few draws need no compiler, and show most ranges that are too short."""
+_CELLS = 2_000_000
+"""The search for rare values takes as many draws as have this many beliefs, from 20 to 500."""
 
 
-class Block:
+class SumBlock(Block):
     """A summation, with the parts of the model that it stands for.
 
     Attributes
     ----------
-    rvs : list of TensorVariable
-        The variables that are summed.
-    terms : dict
-        The log density of each variable or potential that they affect, element by element.
     layout : Layout
-        The other variables that those read, on their natural scale and under their own names.
+        The other variables that its terms read, on their natural scale and under their own names.
     tails, lengths : dict
         For each unbounded count, the prior mass beyond its range, and the length of that range.
     """
 
     def __init__(
         self,
-        rvs: list[Variable],
+        planner: "SumPlanner",
+        variables: list[Variable],
         terms: Mapping[Variable, Variable],
         summation: Summation,
-        free: set[Variable],
         tails: Mapping[Variable, Variable],
         lengths: Mapping[Variable, float],
     ) -> None:
-        self.tails = tails
-        self.lengths = lengths
-        self.rvs = rvs
+        self._planner = planner
+        self._model = planner.terms.model
+        self._conditionals: dict[Variable, Current[SumConditional]] = {}
+        self.variables = variables
         self.terms = terms
         self.summation = summation
-        self._free = free
+        self.tails = tails
+        self.lengths = lengths
         self.layout = Layout({var: summation.point[var] for var in summation.inputs})
+        self.reads = [var.name for var in self.layout.point]
+        self.truncated = list(tails)
+        # A sum over all subsets of some indicators leaves each coefficient a spike and a slab.
+        sites = summation.sites
+        together = summation.ordering.scopes.shape[1] == sites.count
+        self.leaves_funnel = together and bool((sites.size == 2).all())
+
+    def describe(self) -> tuple[str, str]:
+        """Say what kind of sum this is."""
+        sites = self.summation.sites
+        told = self.summation.describe()
+        if self.tails:
+            told += f", with counts up to {(sites.origin + sites.size - 1).max(initial=0):,.0f}"
+        return "summed", told
+
+    def log_marginal(self) -> Variable:
+        """Return the log of the sum."""
+        return self.summation.log_total()
+
+    def frozen_data(self) -> Collection[Variable]:
+        """Return the data whose values were built in."""
+        return self.summation.frozen
+
+    def hides_jump(self) -> bool:
+        """Look into the enumerated terms, as the search for jumps cannot see into their loops."""
+        if not (names := self.summation.enumerated):
+            return False
+        terms = log_density_terms(self._model)
+        start = self._planner.terms.start
+        smooth = self._model.continuous_value_vars
+        return any(margins(terms[name], smooth, Evaluator(start))[0] for name in names)
+
+    def joined(self, other: Block) -> Block | None:
+        """Return one sum over both blocks."""
+        if isinstance(other, SumBlock):
+            with suppress(NotSummable):
+                return self._planner.block([*self.variables, *other.variables])
+        return None
+
+    def conditional(self, statistic: Variable, draws: Draws) -> SumConditional | None:
+        """Return the law of a statistic that is a sum of local terms."""
+        with suppress(NotSummable):
+            return settled(partial(self._doubled, statistic), bool(self.tails), draws, self._model)
+        return None
+
+    def _doubled(self, statistic: Variable, doublings: int) -> SumConditional:
+        """Return a conditional over longer ranges, built once for the statistic's data as it is."""
+        block = self._planner.block(self.variables, doublings)
+        terms = self._planner.terms
+
+        def build() -> SumConditional:
+            [graph] = substitute(with_observations(self._model, [statistic]), terms.inputs)
+            graph = with_real_powers(graph) if self.tails else graph
+            [graph] = self._planner.in_labels(stabilise([graph]), self.variables)
+            return SumConditional(terms, block.summation, graph)
+
+        if statistic not in block._conditionals:
+            block._conditionals[statistic] = Current([statistic])
+        return block._conditionals[statistic].get(build)
 
     @cached_property
     def _tables(self) -> Feed:
         return Feed(self.layout, [self.summation.entries()])
 
-    def draw(
-        self, rows: np.ndarray, rng: np.random.Generator, points: int
-    ) -> dict[str, np.ndarray]:
-        """Draw the variables from their joint law given each row."""
+    def draw(self, given: Given, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw the variables by sampling backward through the elimination."""
         sites = self.summation.sites
-        (digits, failed) = self._digits(self._tables, rows, rng, points)
+        rows = given.rows(self.layout)
+        # A trace that repeats one point, or a block that reads none, needs one evaluation.
+        points = given.total if given.count < 2 or (rows != rows[0]).any() else 1
+        digits, failed = draw_digits(self.summation, self._tables, rows, rng, points)
         if failed >= 0:
-            raise ValueError(f"At one of the draws, {self.blame(rows[failed])}.")
+            raise ValueError(f"At one of the draws, {self._blame(rows[failed])}.")
         if sites.origin.any():
             digits += sites.origin.astype(np.int64)
         found = {}
-        for rv, (var, part) in zip(self.rvs, sites.layout.slices.items()):
+        for rv, (var, part) in zip(self.variables, sites.layout.slices.items()):
             values = digits[:, part].reshape(len(rows), *sites.layout.point[var].shape)
             if var.ndim < rv.ndim:  # The label of a one-hot row.
                 values = np.eye(sites.size[part.start], dtype=np.int8)[values]
             found[rv.name] = values
         return found
 
-    def _digits(
-        self, tables: Feed, rows: np.ndarray, rng: Any, points: int
-    ) -> tuple[np.ndarray, int]:
-        """Return a state for each row, and the first row that has none, or -1."""
-        digits = np.empty((len(rows), self.summation.sites.count), dtype=np.int64)
-        packed = pack(self.summation.schedule)
-        stream = stream_of(rng)
-        for some, handle, own in tables.pieces(rows, points):
-            if (failed := draw_states(packed, handle, own, stream, digits[some])) >= 0:
-                return digits, some.start + failed
-        return digits, -1
+    def narrowest_dtype(self, rv: Variable) -> Any:
+        """Return the smallest signed type that holds every value."""
+        sites = self.summation.sites
+        return np.min_scalar_type(-int((np.abs(sites.origin) + sites.size).max(initial=0)))
+
+    def is_possible(self, row: np.ndarray) -> bool:
+        """Tell whether any state has a positive probability, given a row."""
+        return is_possible(self.summation, self.layout, row)
+
+    def require_possible(self, initvals: Sequence[dict | None]) -> None:
+        """Refuse a block that has no possible state at any of some starts, or around them."""
+        if self.is_possible(self.layout.example):
+            return
+        if not all(var.dtype.startswith("float") for var in self.layout.point):
+            return  # Other discrete variables could make it possible, and are not searched.
+        rows = (row for own in initvals for row in rows_around(self._model, self.layout, own))
+        if not any(map(self.is_possible, rows)):
+            raise ValueError(
+                f"{self._blame(self.layout.example)}, at the starting point and at all that were "
+                "tried around it. Check the data, or give initial values at which it is possible."
+            )
+
+    def _blame(self, row: np.ndarray) -> str:
+        culprits = blame(self.summation, self.layout, self.terms, self._model, row)
+        names = listing(rv.name for rv in self.variables)
+        return f"{listing(culprits) or 'the model'} has probability zero for every state of {names}"
 
     def _beliefs(self, rows: np.ndarray, points: int, slot: np.ndarray) -> np.ndarray:
         """Return the probabilities of some slots, given each row."""
@@ -99,12 +187,26 @@ class Block:
             beliefs_at(packed, handle, own, slot, beliefs[some], np.empty((len(own), 0)))
         return beliefs
 
-    def chances(self, rows: np.ndarray, points: int) -> np.ndarray:
-        """Return the mean probability of each value of each site, site after site."""
-        size = self.summation.sites.size
-        site = np.repeat(np.arange(size.size), size)
-        digit = np.arange(site.size) - (np.cumsum(size) - size)[site]
-        return self._beliefs(rows, points, self.summation.slots(site, digit)).mean(axis=0)
+    def rare_values(self, given: Given, chance: float) -> list[RareValues]:
+        """Return the sites' values whose mean probability over some draws is under a chance."""
+        sites = self.summation.sites
+        firsts = np.cumsum(sites.size) - sites.size
+        site = np.repeat(np.arange(sites.count), sites.size)
+        digit = np.arange(site.size) - firsts[site]
+        rows = given.rows(self.layout)
+        rows = rows[:: -(-len(rows) // np.clip(_CELLS // site.size, 20, 500))]
+        chances = self._beliefs(rows, given.total, self.summation.slots(site, digit)).mean(axis=0)
+        usual = np.maximum.reduceat(chances, firsts)[site]
+        found = []
+        for rv, (var, part) in zip(self.variables, sites.layout.slices.items()):
+            own = (part.start <= site) & (site < part.stop) & (chances < chance)
+            element = site[own] - part.start
+            value = sites.origin[site[own]] + digit[own]
+            if var.ndim < rv.ndim:  # A label is a cell that is one.
+                element = element * sites.size[site[own]] + digit[own]
+                value = np.ones(element.size)
+            found.append(RareValues(rv, element, value, chances[own], usual[own]))
+        return found
 
     @cached_property
     def _prior_tails(self) -> BatchedFunction:
@@ -131,50 +233,38 @@ class Block:
     def _last_slots(self, counts: Collection[Variable]) -> np.ndarray:
         """Return the slots of some counts' last values, and then those of the values before."""
         sites = self.summation.sites
-        own = [var for rv, var in zip(self.rvs, sites.layout.slices) if rv in counts]
+        own = [var for rv, var in zip(self.variables, sites.layout.slices) if rv in counts]
         site = sites.layout.positions(own)
         last = self.summation.slots(site, sites.size[site] - 1)
         return np.append(last, last - 1)
 
-    def describe(self) -> str:
-        """Say what kind of sum this is."""
-        sites = self.summation.sites
-        tops = (sites.origin + sites.size - 1).max(initial=0)
-        return self.summation.describe() + f", with counts up to {tops:,.0f}" * bool(self.tails)
+    def covers(self, draws: Draws) -> bool:
+        """Tell whether the mass past the ranges is negligible at every draw."""
+        if not self.tails or any(name not in draws.posterior for name in self.reads):
+            return True
+        arrays: Arrays = {}
+        rvs = [self._model[name] for name in self.reads]
+        example = read_variables(rvs, draws, self._model, arrays)
+        if any(example[var.name].shape != x.shape for var, x in self.layout.point.items()):
+            return True  # Whatever reads the draws next says what is wrong with them.
+        width = self.layout.size + 2 * self.summation.sites.count
+        strides = [(max(draws.size // _FIRST_LOOK, 1), _FIRST_LOOK), (1, draws.size)]
+        for stride, points in strides if arrays else [(draws.size, 1)]:
+            for chunk in chunks(draws.shape, width, stride):
+                rows = join(self.layout, read(arrays, chunk), len(range(*chunk[1:])))
+                if (self.beyond(rows[np.isfinite(rows).all(axis=1)], points) > NEGLIGIBLE).any():
+                    return False
+        return True
 
-    def _evaluator(self, row: np.ndarray) -> Evaluator:
-        values = self.layout.split(row[None], self.layout.point)
-        return Evaluator({var: value[0, ...] for var, value in values.items()})
-
-    def is_possible(self, row: np.ndarray) -> bool:
-        """Tell whether any state has a positive probability, given a row."""
-        summation = self.summation
-        evaluator = self._evaluator(row)
-        total = eliminate(summation.entries(), summation.schedule)[0] + summation.constant()
-        return bool(np.isfinite(evaluator.value(total)))
-
-    def blame(self, row: np.ndarray) -> str:
-        """Name the elements whose density is zero, in a state where as few as possible are."""
-        summation = self.summation
-        observed = {v.name for v in self.terms if v not in self._free}
-        evaluator = self._evaluator(row)
-        eased = {}
-        for name, table in summation.owned:
-            values = evaluator.value(summation.closed([table.values])[0])
-            floored = np.where(np.isfinite(values), values, _BREACH[name in observed])
-            eased[table.values] = pt.constant(floored)
-        entries = substitute([summation.open_entries], eased)
-        tables = Feed(self.layout, summation.closed(entries))
-        sites = summation.sites
-        digits = self._digits(tables, row[None], np.random.default_rng(0), 1)[0]
-        values = sites.layout.split(digits + sites.origin, sites.layout.point)
-        values |= self.layout.split(row[None], self.layout.point)
-        evaluator = Evaluator({var: value[0, ...] for var, value in values.items()})
-        names = []
-        for owner, term in self.terms.items():
-            places = np.argwhere(~np.isfinite(evaluator.value(term)))
-            names += [f"{owner.name}{place.tolist() or ''}" for place in places[:100]]
-        variables = listing(rv.name for rv in self.rvs)
-        return (
-            f"{listing(names) or 'the model'} has probability zero for every state of {variables}"
-        )
+    def covering(self, draws: Draws) -> Block:
+        """Double the ranges until they cover some draws."""
+        doublings = 0
+        try:
+            while not (block := self._planner.block(self.variables, doublings)).covers(draws):
+                doublings += 1
+        except NotSummable as reason:
+            raise ValueError(
+                f"At some draws, {listing(rv.name for rv in self.tails)} has mass beyond any "
+                f"range that can be summed: {reason}. Check the draws, or truncate the count."
+            ) from None
+        return block

@@ -1,27 +1,25 @@
 """Which of a model's discrete variables can be summed out, and for which of them that pays."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc import Model
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import ancestors
 
-from pymc_stein.factors.sites import MOST_VALUES, Sites, is_discrete, prior_evaluator
+from pymc_stein.factors.sites import MOST_VALUES, Sites, is_discrete
 from pymc_stein.factors.supports import Support, has_fixed_sum, has_fixed_total, support
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.ops import op_name
-from pymc_stein.graph.rewriting import rewritten, stabilise, substitute
-from pymc_stein.graph.variables import observations, owners, require_tensors
-from pymc_stein.marginal.discrete.block import Block
+from pymc_stein.graph.rewriting import rewritten, substitute
+from pymc_stein.graph.variables import observations
+from pymc_stein.marginal.block import Declined
+from pymc_stein.marginal.discrete.block import SumBlock
 from pymc_stein.marginal.discrete.counts import NEGLIGIBLE, prior_beyond
 from pymc_stein.marginal.discrete.summation import NotSummable, Summation
 from pymc_stein.marginal.placeholder import transform_inputs
+from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.messages import listing
-from pymc_stein.model.copies import shallow_copy
-from pymc_stein.model.initial_values import typical_start
 from pymc_stein.model.memory import remembered_for
 
 _FREE_WORK, _WORTH = 100_000, 40
@@ -38,49 +36,22 @@ _SHORTEST_RANGE, _GROWTH, _MARGIN = 12, 1.5, 1.5
 _MOST_SEARCHED = 5_000_000
 
 
-@dataclass
-class Verdict:
-    """What ``sample`` does with a connected set of discrete variables."""
+class SumPlanner:
+    """Plans the sums over one model's discrete variables, each only once.
 
-    rvs: list[Variable]
-    block: Block | None
-    """None if they are not summed."""
-    reason: str
-
-
-class Planner:
-    """Reads a model once, on its natural scale, and plans sums over its discrete variables.
-
-    Attributes
-    ----------
-    start : dict
-        A value for each value variable.
-    inputs : dict
-        For each free variable, the variable that stands for it in the blocks' graphs.
-    widenings : int
-        How often the ranges of the unbounded counts are doubled.
+    ``widenings`` is how often the ranges of the unbounded counts are doubled.
     """
 
-    def __init__(self, model: Model, widenings: int = 0) -> None:
+    def __init__(self, terms: ModelTerms, widenings: int) -> None:
+        self.terms = terms
         self.widenings = widenings
-        require_tensors(model.free_RVs)
-        self.model = model
-        start = typical_start(model)
-        self.start = {var: np.asarray(start[var.name]) for var in model.value_vars}
-        self.priors = prior_evaluator(model, self.start)
-        self.discrete = [rv for rv in model.free_RVs if is_discrete(rv)]
-        natural = shallow_copy(model)
-        for rv in model.free_RVs:
-            if model.rvs_to_transforms.get(rv) is not None:
-                natural.rvs_to_values[rv] = rv.type(rv.name)
-                natural.rvs_to_transforms[rv] = None
-        self.inputs = {rv: natural.rvs_to_values[rv] for rv in model.free_RVs}
-        self.point = {var: np.asarray(self.priors.value(rv)) for rv, var in self.inputs.items()}
-        self._terms = dict(zip(owners(model), natural.logp(owners(model), sum=False)))
-        self._reads = {owner: self._discrete_read(owner) for owner in self._terms}
-        self._blocks: dict[tuple, Block | NotSummable] = {}
+        self.model = terms.model
+        self.priors = terms.priors
+        self.inputs = terms.inputs
+        self.point = dict(terms.point)
+        self._blocks: dict[tuple, SumBlock | NotSummable] = {}
         self._labels: dict[Variable, Variable] = {}
-        for rv in filter(self._is_one_hot, self.discrete):
+        for rv in filter(self._is_one_hot, terms.discrete):
             first = self.point[self.inputs[rv]].argmax(axis=-1)
             self._labels[rv] = pt.tensor(rv.name, dtype="int64", shape=first.shape)
             self.point[self._labels[rv]] = np.asarray(first)
@@ -89,10 +60,6 @@ class Planner:
         return has_fixed_total(rv, self.priors) and bool(
             np.all(support(rv, self.priors).upper == 1)
         )
-
-    def is_unbounded(self, rv: Variable) -> bool:
-        """Tell whether a discrete variable has no known greatest value."""
-        return bool(np.isinf(support(rv, self.priors).upper).any())
 
     def in_labels(self, graphs: list[Variable], rvs: Sequence[Variable]) -> list[Variable]:
         """Write each one-hot row of some variables, in graphs of the inputs, as its label."""
@@ -110,35 +77,7 @@ class Planner:
 
         return substitute(rewritten(graphs, place_of_one), rows) if rows else graphs
 
-    def terms_of(self, rvs: Sequence[Variable]) -> dict[Variable, Variable]:
-        """Return the elementwise log densities that some discrete variables affect, by owner."""
-        terms = {k: term for k, term in self._terms.items() if not self._reads[k].isdisjoint(rvs)}
-        graphs = list(map(pt.as_tensor, terms.values()))
-        try:
-            return dict(zip(terms, stabilise(graphs, self.model.check_bounds)))
-        except ValueError:
-            raise NotSummable("the density is random, as with a Minibatch or a Simulator") from None
-
-    def parents(self, var: Variable) -> set[Variable]:
-        """Return the model's random variables that an expression, or a distribution, reads."""
-        rvs = {*self.model.free_RVs, *observations(self.model)}
-        return rvs.intersection(ancestors(var.owner.inputs if var in rvs else [var], rvs))
-
-    def _discrete_read(self, owner: Variable) -> set[Variable]:
-        found = set(ancestors([self._terms[owner]]))
-        parents = self.parents(owner) | {owner}
-        return {rv for rv in self.discrete if rv in parents or self.inputs[rv] in found}
-
-    def groups(self, rvs: Iterable[Variable]) -> list[list[Variable]]:
-        """Split some discrete variables into the sets that no term connects."""
-        group = {rv: {rv} for rv in rvs}
-        for read in self._reads.values():
-            joined = set().union(*(group[rv] for rv in read if rv in group))
-            group |= dict.fromkeys(joined, joined)
-        ordered = (tuple(v for v in self.discrete if v in group[rv]) for rv in group)
-        return [list(members) for members in dict.fromkeys(ordered)]
-
-    def block(self, rvs: Sequence[Variable], doublings: int = 0) -> Block:
+    def block(self, rvs: Sequence[Variable], doublings: int = 0) -> SumBlock:
         """Plan the sum over a connected set of variables, or raise :class:`NotSummable`.
 
         The ranges of its counts are doubled so many more times than ``widenings`` says.
@@ -154,10 +93,10 @@ class Planner:
             raise NotSummable(*found.args)
         return found
 
-    def blocks(self, rvs: Iterable[Variable]) -> list[Block]:
+    def named(self, rvs: Iterable[Variable]) -> list[SumBlock]:
         """Plan the sums over variables that the user has named. Refuse any that cannot be."""
         found = []
-        for group in self.groups(rvs):
+        for group in self.terms.groups(rvs):
             try:
                 found.append(self.block(group))
             except NotSummable as reason:
@@ -165,24 +104,28 @@ class Planner:
                 raise ValueError(f"{names} cannot be summed out: {reason}.") from None
         return found
 
-    def _doubled(self, rvs: Sequence[Variable], doublings: int) -> Block:
+    def _doubled(self, rvs: Sequence[Variable], doublings: int) -> SumBlock:
         block = self.block(rvs)
         lengths = {rv: length * 2**doublings for rv, length in block.lengths.items()}
         return self._block(block.terms, {rv: self._range(rv) for rv in rvs}, lengths)
 
-    def _plan(self, rvs: Sequence[Variable]) -> Block:
+    def _plan(self, rvs: Sequence[Variable]) -> SumBlock:
         model = self.model
         ranges = {rv: self._range(rv) for rv in rvs}
-        terms = self.terms_of(rvs)
+        try:
+            terms = self.terms.affected_by(rvs)
+        except ValueError:
+            raise NotSummable("the density is random, as with a Minibatch or a Simulator") from None
         for owner in set(terms).intersection(model.free_RVs):
             places = transform_inputs(owner, model.rvs_to_transforms.get(owner))
             bounds = [owner.owner.inputs[k] for k in places]
-            if any(not self.parents(var).union([var]).isdisjoint(rvs) for var in bounds):
+            if any(not self.terms.parents(var).union([var]).isdisjoint(rvs) for var in bounds):
                 raise NotSummable(f"the bounds of {owner.name} depend on it")
         terms = dict(zip(terms, self.in_labels(list(terms.values()), rvs)))
-        if not any(map(self.is_unbounded, rvs)):
+        counts = [rv for rv in rvs if _is_unbounded(rv, self.priors)]
+        if not counts:
             return self._block(terms, ranges, {})
-        lengths = {rv: self._prior_length(rv, ranges) for rv in filter(self.is_unbounded, rvs)}
+        lengths = {rv: self._prior_length(rv, ranges) for rv in counts}
         while not self._is_enough(self._block(terms, ranges, lengths)):
             lengths = {rv: length * _GROWTH for rv, length in lengths.items()}
         wider = _MARGIN * 2**self.widenings
@@ -203,7 +146,7 @@ class Planner:
         return length
 
     @staticmethod
-    def _is_enough(block: Block) -> bool:
+    def _is_enough(block: SumBlock) -> bool:
         start = block.layout.example
         if block.summation.work > _MOST_SEARCHED:
             raise NotSummable("no range that can be afforded holds all the mass of its counts")
@@ -214,7 +157,7 @@ class Planner:
         terms: Mapping[Variable, Variable],
         ranges: dict[Variable, Support],
         lengths: dict[Variable, float],
-    ) -> Block:
+    ) -> SumBlock:
         """Plan a sum in which each unbounded count takes so many values."""
         tails = {rv: self._beyond(rv, length, ranges) for rv, length in lengths.items()}
         cut = {
@@ -224,7 +167,7 @@ class Planner:
         sites = Sites(self.model, list(own), self.point, 2, ranges=own)
         sites.frozen = self.priors.frozen
         summation = Summation({k.name: term.sum() for k, term in terms.items()}, sites, self.point)
-        return Block(list(ranges), terms, summation, set(self.model.free_RVs), tails, lengths)
+        return SumBlock(self, list(ranges), terms, summation, tails, lengths)
 
     def _range(self, rv: Variable) -> Support:
         """Return the values of a variable's sites, or refuse it."""
@@ -244,36 +187,59 @@ class Planner:
             raise NotSummable(f"{rv.name} has more than {MOST_VALUES:,} values")
         return bounds
 
-    def verdicts(self) -> list[Verdict]:
-        """Decide for each connected set of discrete variables whether to sum it."""
-        return [self.verdict(group) for group in self.groups(self.discrete)]
-
-    def verdict(self, rvs: list[Variable]) -> Verdict:
-        """Decide whether to sum one connected set."""
+    def decide(self, rvs: list[Variable]) -> SumBlock | Declined:
+        """Return the sum over one connected set, if there is one and it pays."""
         try:
             block = self.block(rvs)
         except NotSummable as reason:
-            return Verdict(rvs, None, str(reason))
+            return Declined(rvs, str(reason))
         work, least = block.summation.work, block.summation.least_work
         if work > _FREE_WORK + (_WORTH_OF_COUNTS if block.tails else _WORTH) * least:
-            return Verdict(rvs, None, f"a sum would cost {work / least:,.0f} times one state")
-        return Verdict(rvs, block, block.describe())
+            return Declined(rvs, f"a sum would cost {work / least:,.0f} times one state")
+        return block
+
+    def as_many_as_can_be(self) -> list[SumBlock]:
+        """Return sums over all the variables that can be summed, or say why none can."""
+        chosen = []
+        reasons = []
+        for group in self.terms.groups(self.terms.discrete):
+            try:
+                self.block(group)
+                chosen += group
+            except NotSummable as reason:
+                reasons.append(f"\n{', '.join(rv.name for rv in group)}: {reason}.")
+                chosen += self._some_of(group) if len(group) > 1 else []
+        if not chosen:
+            why = "".join(reasons) or " It has no discrete variable."
+            raise ValueError(f"None of the model's variables can be summed out.{why}")
+        return self.named(chosen)
+
+    def _some_of(self, group: list[Variable]) -> list[Variable]:
+        """Take variables one by one, from the largest, while they can be summed given the rest."""
+        chosen: list[Variable] = []
+        for rv in sorted(group, key=lambda rv: -self.point[self.inputs[rv]].size):
+            with suppress(NotSummable):
+                for part in self.terms.groups([*chosen, rv]):
+                    self.block(part)
+                chosen.append(rv)
+        return chosen
 
 
-def planner_of(model: Model, widenings: int | None = None) -> Planner:
-    """Return a model's planner, made only once for the model and its data as they are.
-
-    By default its counts have the ranges that :func:`use_widenings` last chose.
-    """
-    times = widenings_of(model) if widenings is None else widenings
-    return remembered_for(model, ("planner", times), lambda: Planner(model, times))
+def sum_planner(terms: ModelTerms, widenings: int) -> SumPlanner:
+    """Return a model's planner, made only once for the model and its data as they are."""
+    key = ("sum planner", terms, widenings)
+    return remembered_for(terms.model, key, lambda: SumPlanner(terms, widenings))
 
 
-def widenings_of(model: Model) -> int:
-    """Return how often the estimators double the ranges of a model's counts."""
-    return remembered_for(model, "widenings", lambda: [0])[0]
+def find_sums(terms: ModelTerms, widenings: int) -> list[SumBlock | Declined]:
+    """Decide for each connected set of discrete variables whether to sum it."""
+    return [sum_planner(terms, widenings).decide(rvs) for rvs in terms.groups(terms.discrete)]
 
 
-def use_widenings(model: Model, widenings: int) -> None:
-    """Choose the ranges with which the estimators sum a model's counts."""
-    remembered_for(model, "widenings", lambda: [0])[0] = widenings
+def has_counts(terms: ModelTerms) -> bool:
+    """Tell whether some discrete variable has no known greatest value."""
+    return any(_is_unbounded(rv, terms.priors) for rv in terms.discrete)
+
+
+def _is_unbounded(rv: Variable, priors: Evaluator) -> bool:
+    return bool(np.isinf(support(rv, priors).upper).any())

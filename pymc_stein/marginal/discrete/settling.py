@@ -6,15 +6,15 @@ the tail.
 
 import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
 from pymc import Model
-from pytensor.graph.basic import Variable
 
-from pymc_stein.marginal.discrete.conditional import Conditional, conditional_of
-from pymc_stein.marginal.discrete.planner import planner_of
+from pymc_stein.graph.layout import Layout
+from pymc_stein.marginal.block import Given
+from pymc_stein.marginal.discrete.conditional import SumConditional
 from pymc_stein.marginal.discrete.summation import NotSummable
 from pymc_stein.model.log_density import join
 from pymc_stein.model.statistic import Arrays, read_variables
@@ -32,57 +32,64 @@ _SPREAD_DRAWS = 24
 """So many draws stand for the bulk. As many coordinates add the draws at their two extremes."""
 
 
-def settled_conditional(
-    model: Model, rvs: list[Variable], expression: Variable, draws: Draws
-) -> Conditional:
-    """Return an expression's conditional, over ranges that are enough for it at some draws.
+def settled(
+    doubled: Callable[[int], SumConditional], is_truncated: bool, draws: Draws, model: Model
+) -> SumConditional:
+    """Return a conditional over ranges that are enough for its statistic at some draws.
 
-    Its ``unsettled`` marks the moments that are infinite, or for which no range was enough.
+    ``doubled`` gives it with the ranges doubled so many times. The result's ``unsettled`` marks the
+    moments that are infinite, or for which no range was enough.
     """
-    conditional = conditional_of(model, rvs, expression)
-    if conditional.is_bounded:
+    conditional = doubled(0)
+    if conditional.is_finite and not is_truncated:
         return conditional
     rows, weights = _telling_draws(conditional, draws, model)
     if not len(rows):
         return conditional  # Whatever reads the draws next says what is wrong with them.
+    given = _as_given(conditional.inputs, rows)
     with np.errstate(all="ignore"):
-        centre = weights @ conditional.moments(rows, np.zeros(conditional.size))[:, 0]
-        moments = conditional.moments(rows, centre)
+        centre = weights @ conditional.moments(given, np.zeros(conditional.size))[:, 0]
+        moments = conditional.moments(given, centre)
         finite = np.isfinite(moments).all(axis=0)
-        settled = finite
-        if planner_of(model).block(rvs).tails:
+        done = finite
+        if is_truncated:
             # The mean's scale is fixed here, since an infinite variance would go on raising it.
             scale = np.abs(centre) + np.sqrt(weights @ moments[:, 1])
-            settled = np.zeros_like(finite)
-            for narrow, wide in itertools.pairwise(_ever_wider(model, rvs, expression)):
-                further = wide.moments(rows, centre)
-                change = np.abs(further - moments) + wide.rare_moments(rows, _FAINT)[:, :2]
+            done = np.zeros_like(finite)
+            for narrow, wide in itertools.pairwise(_ever_wider(doubled)):
+                further = wide.moments(given, centre)
+                change = np.abs(further - moments) + wide.rare_moments(given, _FAINT)[:, :2]
                 # Rounding in the mean leaves even a constant some variance.
                 variance = weights @ moments[:, 1] + (_SETTLED * centre) ** 2
                 small = np.tensordot(weights, change, 1) / _SETTLED <= [scale, variance]
                 small &= np.isfinite(further).all(axis=0)
-                if (small & ~settled).any():
+                if (small & ~done).any():
                     conditional = narrow
-                    settled = small
-                if (settled | ~finite).all():
+                    done = small
+                if (done | ~finite).all():
                     break
                 moments = further
     result = copy.copy(conditional)  # The original is remembered, and may serve other draws.
-    result.unsettled = ~np.logical_and.accumulate(settled)  # A variance needs its mean.
+    result.unsettled = ~np.logical_and.accumulate(done)  # A variance needs its mean.
     return result
 
 
-def _ever_wider(model: Model, rvs: list[Variable], expression: Variable) -> Iterator[Conditional]:
-    """Yield an expression's conditional, and again with each doubling that can be summed."""
-    yield conditional_of(model, rvs, expression)
-    yield conditional_of(model, rvs, expression, 1)  # If even this is refused, so is the route.
+def _ever_wider(doubled: Callable[[int], SumConditional]) -> Iterator[SumConditional]:
+    """Yield a conditional, and again with each doubling that can be summed."""
+    yield doubled(0)
+    yield doubled(1)  # If even this is refused, the statistic has no conditional.
     with suppress(NotSummable):
         for doublings in range(2, _MOST_DOUBLINGS + 1):
-            yield conditional_of(model, rvs, expression, doublings)
+            yield doubled(doublings)
+
+
+def _as_given(layout: Layout, rows: np.ndarray) -> Given:
+    variables = {var.name: rows[:, part] for var, part in layout.slices.items()}
+    return Given(variables, len(rows), len(rows))
 
 
 def _telling_draws(
-    conditional: Conditional, draws: Draws, model: Model
+    conditional: SumConditional, draws: Draws, model: Model
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a few draws of a conditional's inputs, and the share of all that each stands for."""
     layout = conditional.inputs
@@ -107,5 +114,5 @@ def _telling_draws(
     weights[::stride] = stride
     rows = rows[weights > 0]
     weights = weights[weights > 0]
-    possible = conditional.is_possible(rows)
+    possible = conditional.is_possible(_as_given(layout, rows))
     return rows[possible], weights[possible] / weights[possible].sum()

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
-from pytensor.graph.basic import Variable
 
 from pymc_stein.factors.moves import MoveKinds
 from pymc_stein.graph.compiled import CompiledGraph
@@ -14,9 +13,9 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.rewriting import flatten
 from pymc_stein.marginal.gaussian.likelihood import marginals_at
-from pymc_stein.marginal.gaussian.state import Collapsed, collapsed_block
+from pymc_stein.marginal.gaussian.proof import GaussianBlock
+from pymc_stein.marginal.gaussian.state import Collapsed
 from pymc_stein.model.log_density import LogDensity
-from pymc_stein.model.memory import remembered_for
 from pymc_stein.model.site_density import SiteDensity, log_density_terms
 
 _CELLS = 2_000_000
@@ -24,19 +23,14 @@ _SURE = 700.0
 """Odds are cut off where a double's probability ends, since the tables must be finite."""
 
 
-def collapsed_variables(model: Model) -> list[Variable]:
-    """Return the coefficients that the estimators integrate out."""
-    block = collapsed_block(model)
-    return [model.values_to_rvs[var] for var in block.coefficients.point] if block else []
-
-
 class CollapsedDensity(LogDensity):
     """Its points lack the coefficients. The flips get each site's odds as one more variable."""
 
-    def __init__(self, model: Model, example: Mapping[str, np.ndarray]) -> None:
-        super().__init__(model, example, collapsed_variables(model))
-        block = collapsed_block(model)
-        assert block is not None
+    def __init__(
+        self, model: Model, block: GaussianBlock, example: Mapping[str, np.ndarray]
+    ) -> None:
+        coefficients = [model.values_to_rvs[var] for var in block.coefficients.point]
+        super().__init__(model, example, coefficients)
         self.block = block
         self._rest = log_density_terms(model, without=block.terms)
         entries = flatten(block.tables)
@@ -101,10 +95,3 @@ class CollapsedDensity(LogDensity):
     def laws(self, points: np.ndarray) -> np.ndarray:
         """Return each coefficient's mean and sd under both digits, as (point, 2, digit, column)."""
         return self._run(points, False, True, True)[3]
-
-
-def collapsed_density_of(model: Model, example: Mapping[str, np.ndarray]) -> CollapsedDensity:
-    """Return a model's collapsed target, compiled only once. ``example`` is one draw, by name."""
-    target = remembered_for(model, "collapsed target", lambda: CollapsedDensity(model, example))
-    target.check_shapes(example)
-    return target

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_stein.estimation.controls.hyperparameters import Hyperparameters
-from pymc_stein.estimation.controls.twins import equal_twins, fitted_twins
+from pymc_stein.estimation.findings import Finding
+from pymc_stein.estimation.pairs.hyperparameters import Hyperparameters
+from pymc_stein.estimation.pairs.twins import equal_twins, fitted_twins
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.factors.sites import prior_evaluator
 from pymc_stein.model.discontinuities import is_continuous
@@ -39,8 +40,6 @@ class LangevinPair:
         Which elements' slopes are known.
     warp : Warp
         The scale on which each element is nearest to normal.
-    left_out : dict
-        The elements that are not followed, by the reason.
     """
 
     def __init__(
@@ -51,7 +50,6 @@ class LangevinPair:
         target: LogDensity | None,
         hyper: Hyperparameters | None = None,
     ) -> None:
-        assert training.position is not None and training.score is not None
         self.target = target
         self.warp = Warp.of(IDENTITY, statistic.size)
         self._hyper = hyper
@@ -61,7 +59,7 @@ class LangevinPair:
         self._factor = np.ones(statistic.size)
         self._differenced: list[tuple[Part, Slopes]] = []
         self._aims: dict[tuple[int, int], np.ndarray] = {}
-        self.left_out = {
+        self._left_out = {
             why: np.zeros(statistic.size, dtype=bool) for why in (_COSTLY, _JUMPY, _UNLINKED)
         }
         self.followed = np.zeros(statistic.size, dtype=bool)
@@ -100,6 +98,11 @@ class LangevinPair:
         self._known = [self._evaluate(training.rows(part), k) for k, part in enumerate(rows.folds)]
         self._known_index = [training.index[part] for part in rows.folds]
 
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """Why some elements are not followed."""
+        return tuple(Finding(why, rows=rows, refuses=False) for why, rows in self._left_out.items())
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_known": []}
 
@@ -107,7 +110,6 @@ class LangevinPair:
         self, hyper: Hyperparameters, training: Sample, rows: regression.Rows, goal: np.ndarray
     ) -> None:
         """Give functions of the hyperparameters alone their cleaned score, where it does better."""
-        assert training.score is not None
         alone = np.isin(self._twin, hyper.places)
         for part, slopes in self._differenced:
             alone[part.columns] = slopes.within(hyper.places)
@@ -124,7 +126,6 @@ class LangevinPair:
 
     def _attach(self, part: Part, training: Sample) -> None:
         """Find how to get the slopes of one array, if there is a way."""
-        assert training.position is not None
         values = training.values[:, part.columns]
         columns = np.arange(part.size) + part.columns.start
         usable = np.isfinite(values).all(axis=0) & (values != values[0]).any(axis=0)
@@ -150,11 +151,11 @@ class LangevinPair:
         (expression, variables) = self.target.on_points(part.expression)
         key = ("continuous", expression)
         if not target.remembered(key, lambda: is_continuous(expression, target)):
-            self.left_out[_JUMPY][columns] = ~self.followed[columns]
+            self._left_out[_JUMPY][columns] = ~self.followed[columns]
             return
         slopes = target.remembered(("slopes", expression), lambda: Slopes(target, part.expression))
         if slopes.passes > max(_MOST_PASSES, _MOST_DIFFERENCES / part.size):
-            self.left_out[_COSTLY][columns] = ~self.followed[columns]
+            self._left_out[_COSTLY][columns] = ~self.followed[columns]
             return
         self._twin[columns] = -1
         self.followed[columns] = usable
@@ -164,7 +165,6 @@ class LangevinPair:
 
     def _fit_twins(self, columns: np.ndarray, training: Sample) -> None:
         """With no model, read the bounds of some elements from their draws."""
-        assert training.position is not None
         if columns.size:
             values = training.values[:, columns]
             self._twin[columns], link, self._factor[columns] = fitted_twins(
@@ -174,7 +174,7 @@ class LangevinPair:
             rising = np.isfinite(link(values)).all(axis=0)
             self._link[columns] = link
             self.warp[columns[rising]] = link[rising]
-            self.left_out[_UNLINKED][columns] = self._twin[columns] < 0
+            self._left_out[_UNLINKED][columns] = self._twin[columns] < 0
 
     def _candidates(self, part: Part) -> list[Warp]:
         """Return the usual warps, and the one that a free variable's bounds suggest."""
@@ -192,7 +192,6 @@ class LangevinPair:
         """Choose the warp under which each element's slope varies least."""
         some = _some_rows(training)
         values = training.values[:, part.columns]
-        assert some.position is not None and some.points is not None
         with np.errstate(all="ignore"):
             z = np.nan_to_num((some.values[:, part.columns] - values.mean(0)) / values.std(axis=0))
             trend = partial(_covariances, some.position - some.position.mean(axis=0), z)
@@ -218,7 +217,6 @@ class LangevinPair:
         return self._evaluate(sample, fold)
 
     def _evaluate(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray]:
-        assert sample.score is not None
         drift = np.zeros(sample.values.shape)
         own = self._fit.predict(sample.score, fold)
         if self._hyper is not None and self._by_hyper.any():
@@ -253,7 +251,6 @@ class LangevinPair:
         slope[:, twinned] = self._direction(fold, 0, self._twin[twinned], twinned)
         slope *= self._factor * self._link.stretch(sample.values)
         for part, slopes in self._differenced:
-            assert sample.points is not None
             if (key := (fold, part.columns.start)) not in self._aims:
                 self._aims[key] = slopes.aim(partial(self._direction, *key))
             slope[:, part.columns] = slopes.along(sample.points, self._aims[key], self._spread)
@@ -261,7 +258,6 @@ class LangevinPair:
 
     def axes(self, sample: Sample) -> list[tuple[np.ndarray, np.ndarray]]:
         """In a small model, return the drift and the warped slope along each coordinate too."""
-        assert sample.score is not None
         size = self._spread.size
         count = self.followed.size
         if not 1 < size <= _MOST_AXES:
@@ -272,7 +268,6 @@ class LangevinPair:
             ratio = self._link.stretch(sample.values) / self.warp.stretch(sample.values)
         slopes *= self._factor * np.where(self._twin >= 0, ratio, 0.0)
         for part, own in self._differenced:
-            assert sample.points is not None
             with np.errstate(all="ignore"):
                 stretch = self.warp[part.columns].stretch(sample.values[:, part.columns])
                 for k in own.inputs:

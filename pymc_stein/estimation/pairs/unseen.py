@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_stein.estimation.controls.flip import FlipPair
+from pymc_stein.estimation.pairs.flip import FlipPair
 from pymc_stein.estimation.sample import Moves, Sample
 from pymc_stein.numerics.diagnostics import RARE
 
@@ -27,6 +27,17 @@ _FEW_VALUES = 3
 """A count's two controls fit any function of this many values exactly."""
 
 
+class NothingUnseen:
+    """What is known of unseen states where nothing is flipped."""
+
+    site = value = chance = usual = np.zeros(0)
+    joint_chance = 0.0
+
+    def effect(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
+        """Return what the unseen values add to any mean."""
+        return 0.0
+
+
 class Unseen:
     """The values that a site can take and does not take in some draws.
 
@@ -39,7 +50,6 @@ class Unseen:
     """
 
     def __init__(self, flip: FlipPair, training: Sample) -> None:
-        assert training.points is not None and training.drifts is not None
         self._flip = flip
         self._pilot = training
         self._drifts = training.drifts

@@ -9,7 +9,7 @@ marginal score.
 import numpy as np
 from scipy.special import expit
 
-from pymc_stein.estimation.reading import Folds, Reading
+from pymc_stein.estimation.context import Context, Folds
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.numerics import regression
 from pymc_stein.numerics.polynomials import monomials
@@ -63,13 +63,13 @@ def _strongest(own: np.ndarray, others: np.ndarray, probed: np.ndarray, draws: f
     return chosen
 
 
-def find_hyperparameters(reading: Reading) -> "Hyperparameters | None":
+def find_hyperparameters(context: Context) -> "Hyperparameters | None":
     """Return the hyperparameters of a model that has a scale on which many coordinates lean."""
-    position, score = reading.training.position, reading.training.score
-    if position is None or score is None or reading.overlap is not None:
+    position, score = context.training.position, context.training.score
+    if context.overlap is not None:
         return None
     size = score.shape[1]
-    draws = len(score) / max(reading.repeats / reading.stride, 1.0)
+    draws = len(score) / max(context.repeats / context.stride, 1.0)
     if size < 2 * _FEWEST_OTHERS or 2 * size > min(len(score) / 2.2, _MOST_CONTROLS):
         return None
     probed = np.arange(size)[:: -(-size // _PROBED)]
@@ -82,7 +82,7 @@ def find_hyperparameters(reading: Reading) -> "Hyperparameters | None":
     places = np.array(list(dict.fromkeys([*scales, *centres])))[
         : min(MOST_HYPERPARAMETERS, size // 4)
     ]
-    return Hyperparameters(reading, places, len(scales))
+    return Hyperparameters(context, places, len(scales))
 
 
 class Hyperparameters:
@@ -94,11 +94,10 @@ class Hyperparameters:
         The hyperparameters, with the scales first, and the other coordinates.
     """
 
-    def __init__(self, reading: Reading, places: np.ndarray, scales: int) -> None:
-        training = reading.training
-        assert training.position is not None and training.score is not None
+    def __init__(self, context: Context, places: np.ndarray, scales: int) -> None:
+        training = context.training
         self.places = places
-        self._folds = Folds(reading.folds.count, reading.folds.draws)
+        self._folds = Folds(context.folds.count, context.folds.draws)
         self.others = np.setdiff1d(np.arange(training.score.shape[1]), places)
         self._centre = training.position.mean(axis=0)
         self._spread = training.position.std(axis=0)
@@ -127,14 +126,13 @@ class Hyperparameters:
         self._fit = regression.fit(
             design,
             b[:, places],
-            reading.rows,
+            context.rows,
             levels.tolist()[1::2] + levels.tolist()[-1:] * (len(levels) % 2),
         )
         self._fit.dense = self._fit.dense[:, smooth.shape[1] :]
         self._known = training.index, self._cleaned(training, design[:, smooth.shape[1] :])
 
     def _standardised(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        assert sample.position is not None and sample.score is not None
         return (sample.position - self._centre) / self._spread, sample.score * self._spread
 
     def multipliers(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
@@ -154,7 +152,6 @@ class Hyperparameters:
         return np.hstack(parts)
 
     def _cleaned(self, sample: Sample, controls: np.ndarray) -> np.ndarray:
-        assert sample.score is not None
         result = sample.score[:, self.places]
         for fold, part in self._folds.runs(sample.index):
             result[part] -= self._fit.predict(controls[part], fold) / self._spread[self.places]

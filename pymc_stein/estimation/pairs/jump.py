@@ -44,7 +44,6 @@ class JumpPair:
         self.steps = steps
 
     def _proposals(self, sample: Sample) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        assert sample.points is not None
         for step in np.concatenate([self.steps, -self.steps]):
             proposed = sample.points.copy()
             proposed[:, self.positions] += step
@@ -59,7 +58,6 @@ class JumpPair:
 
     def moves(self, sample: Sample, statistic: Rows) -> Moves:
         """Return each proposal's chance, and its effect on all elements of a statistic."""
-        assert sample.points is not None
         parts = []
         start = statistic(sample.points)
         for proposed, rate in self._proposals(sample):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_stein.estimation.controls.flip_kernel import CHANGE, DRAW, ELEMENT, RATE, enumerate_moves
+from pymc_stein.estimation.pairs.flip_kernel import CHANGE, DRAW, ELEMENT, RATE, enumerate_moves
 from pymc_stein.estimation.sample import Moves
 from pymc_stein.factors.moves import MoveKinds, move_shares, read_moves
 from pymc_stein.factors.site_function import SiteFunction

@@ -1,0 +1,101 @@
+"""A model's log density term by term, on the natural scale: what every kind of block reads."""
+
+from collections.abc import Collection, Iterable
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc import Model
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pymc_stein.factors.sites import is_discrete, prior_evaluator
+from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.rewriting import stabilise
+from pymc_stein.graph.variables import observations, owners, require_tensors
+from pymc_stein.model.copies import shallow_copy
+from pymc_stein.model.initial_values import typical_start
+
+
+class ModelTerms:
+    """Each part is worked out when first asked for, so a model with no block costs nothing.
+
+    An *owner* is a variable or a potential, and owns one term of the log density.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.discrete = [rv for rv in model.free_RVs if is_discrete(rv)]
+
+    @cached_property
+    def start(self) -> dict[Variable, np.ndarray]:
+        """A value for each value variable."""
+        require_tensors(self.model.free_RVs)
+        start = typical_start(self.model)
+        return {var: np.asarray(start[var.name]) for var in self.model.value_vars}
+
+    @cached_property
+    def priors(self) -> Evaluator:
+        """An evaluator of the distributions' parameters at the start."""
+        return prior_evaluator(self.model, self.start)
+
+    @cached_property
+    def _natural(self) -> Model:
+        natural = shallow_copy(self.model)
+        for rv in self.model.free_RVs:
+            if self.model.rvs_to_transforms.get(rv) is not None:
+                natural.rvs_to_values[rv] = rv.type(rv.name)
+                natural.rvs_to_transforms[rv] = None
+        return natural
+
+    @cached_property
+    def inputs(self) -> dict[Variable, Variable]:
+        """For each free variable, the variable that stands for it in the terms."""
+        return {rv: self._natural.rvs_to_values[rv] for rv in self.model.free_RVs}
+
+    @cached_property
+    def point(self) -> dict[Variable, np.ndarray]:
+        """The start, as a value for each of the inputs."""
+        return {var: np.asarray(self.priors.value(rv)) for rv, var in self.inputs.items()}
+
+    @cached_property
+    def _terms(self) -> dict[Variable, Variable]:
+        require_tensors(self.model.free_RVs)
+        return dict(zip(owners(self.model), self._natural.logp(owners(self.model), sum=False)))
+
+    @cached_property
+    def _reads(self) -> dict[Variable, set[Variable]]:
+        """For each owner, the variables that affect its term."""
+        result = {}
+        for owner, term in self._terms.items():
+            found = set(ancestors([term]))
+            result[owner] = {rv for rv, var in self.inputs.items() if var in found}
+            result[owner] |= self.parents(owner) | {owner}
+        return result
+
+    def affected_by(self, rvs: Collection[Variable]) -> dict[Variable, Variable]:
+        """Return the elementwise log densities that some variables affect, by owner.
+
+        Raises ``ValueError`` if one of them is random.
+        """
+        terms = {k: term for k, term in self._terms.items() if not self._reads[k].isdisjoint(rvs)}
+        graphs = [pt.as_tensor(term) for term in terms.values()]
+        return dict(zip(terms, stabilise(graphs, self.model.check_bounds)))
+
+    def parents(self, var: Variable) -> set[Variable]:
+        """Return the model's random variables that an expression, or a distribution, reads."""
+        rvs = {*self.model.free_RVs, *observations(self.model)}
+        return rvs.intersection(ancestors(var.owner.inputs if var in rvs else [var], rvs))
+
+    def read_by(self, statistic: Variable) -> set[Variable]:
+        """Return the random variables that a statistic reads. It may be one of them."""
+        return {statistic} if statistic in self.model.basic_RVs else self.parents(statistic)
+
+    def groups(self, rvs: Iterable[Variable]) -> list[list[Variable]]:
+        """Split some free variables into the sets that no term connects."""
+        group = {rv: {rv} for rv in rvs}
+        for read in self._reads.values() if group else []:
+            joined = set().union(*(group[rv] for rv in read if rv in group))
+            group |= dict.fromkeys(joined, joined)
+        ordered = (tuple(v for v in self.model.free_RVs if v in group[rv]) for rv in group)
+        return [list(members) for members in dict.fromkeys(ordered)]
