@@ -51,7 +51,7 @@ class Unseen:
 
     def __init__(self, flip: FlipPair, training: Sample) -> None:
         self._flip = flip
-        self._pilot = training
+        self._training = training
         self._drifts = training.drifts
         sites = flip.sites
         self._weights = training.control_weights / training.control_weights.sum() / flip.share.max()
@@ -125,14 +125,13 @@ class Unseen:
 
         Where it does not, what was fitted at the seen pairs of values holds at the others too.
         """
-        assert self._pilot.points is not None
         flip = self._flip
         slots = np.flatnonzero(~(self._flip.sites.windowed | self._flip.sites.tied)[self._owner])
         site = self._owner[slots]
         places = flip.target.layout.positions(flip.target.discrete)[site]
         linked = np.zeros((self._first.size,) * 2, dtype=bool)
-        for draw in np.linspace(0, len(self._pilot) - 1, _PROBED).astype(int):
-            rows = np.tile(self._pilot.points[draw], (slots.size, 1))
+        for draw in np.linspace(0, len(self._training) - 1, _PROBED).astype(int):
+            rows = np.tile(self._training.points[draw], (slots.size, 1))
             rows[np.arange(slots.size), places] = (
                 flip.sites.origin[site] + slots - self._first[site]
             )
@@ -163,18 +162,18 @@ class Unseen:
         return min(float(flows.sum()), most)
 
     def _thinned(self) -> tuple[slice, np.ndarray]:
-        some = slice(None, None, -(-len(self._pilot) // _MOST_DRAWS))
+        some = slice(None, None, -(-len(self._training) // _MOST_DRAWS))
         return some, self._weights[some] * self._weights.sum() / self._weights[some].sum()
 
     @cached_property
     def _moves(self) -> tuple[np.ndarray, np.ndarray, Moves] | None:
         """The moves into unseen values that change the statistic, with their draws' weights."""
-        if self._seen.all() or self._pilot.moves is None or self._pilot.points is None:
+        if self._seen.all() or self._training.moves is None:
             return None
         some, weights = self._thinned()
-        moves = self._flip(self._pilot.points[some], ~self._seen)[1]
+        moves = self._flip(self._training.points[some], ~self._seen)[1]
         assert moves is not None
-        return moves.start(self._pilot.values[some]), weights[moves.draw] * moves.rate, moves
+        return moves.start(self._training.values[some]), weights[moves.draw] * moves.rate, moves
 
     def effect(
         self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]
