@@ -11,6 +11,8 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
+from pymc_stein.graph.program import NotCovered, Routine, Translation, translates
+from pymc_stein.graph.program.operations import Code
 from pymc_stein.graph.pytensor_internals import register_for_numba
 from pymc_stein.marginal.discrete.elimination import Schedule, pack, total_and_beliefs
 
@@ -82,3 +84,21 @@ def _as_tensor_ops(fgraph: Any, node: Apply) -> list[Variable] | None:
 
 
 optdb.register("pymc_stein_sums_for_jax", in2out(_as_tensor_ops), "jax", position=0.9)
+
+
+@translates(Eliminate)
+def _as_instruction(graph: Translation, node: Apply) -> list[np.ndarray]:
+    """Run the elimination as one instruction, whose beliefs are its derivatives."""
+    tables = graph.cells(node.inputs[0])
+    packed = np.array(graph.value(node.inputs[1], node))
+    if tables.size != packed[1] - packed[0]:
+        raise ValueError("The tables do not have the size that the sum was planned for.")
+
+    def pull_back(results: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if weights[:, 1:].any():
+            raise NotCovered("the derivative of the beliefs")
+        return graph.tape.apply(Code.SCALE, weights[:, :1], results[:, 1:])
+
+    routine = Routine("Eliminate", total_and_beliefs().address, packed)
+    [results] = graph.tape.call(routine, tables[None], tables.size, pull_back)
+    return [results[0], results[1:]]
