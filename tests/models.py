@@ -120,10 +120,10 @@ def eight_schools(centred=False):
     return model
 
 
-def logistic():
+def logistic(rows=200):
     rng = np.random.default_rng(0)
-    x = np.column_stack([np.ones(200), rng.normal(size=(200, 7))])
-    y = rng.logistic(size=200) < x @ rng.normal(0, 0.7, size=8)
+    x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 7))])
+    y = rng.logistic(size=rows) < x @ rng.normal(0, 0.7, size=8)
     with pm.Model() as model:
         beta = pm.Normal("beta", 0.0, 2.5, shape=8)
         pm.Bernoulli("y", logit_p=x @ beta, observed=y)

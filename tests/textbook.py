@@ -38,10 +38,14 @@ def mixture(n=2000):
     return model
 
 
-def zero_inflation(n=500):
+def zero_inflation_data(n):
     rng = np.random.default_rng(0)
     x = rng.normal(size=n)
-    y = rng.poisson(np.exp(0.3 + 0.5 * x)) * (rng.random(n) < 0.7)
+    return x, rng.poisson(np.exp(0.3 + 0.5 * x)) * (rng.random(n) < 0.7)
+
+
+def zero_inflation(n=500):
+    x, y = zero_inflation_data(n)
     with pm.Model() as model:
         z = pm.Bernoulli("z", pm.Beta("psi", 1, 1), shape=n)
         beta = pm.Normal("beta", 0, 2, shape=2)

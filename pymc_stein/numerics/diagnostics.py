@@ -1,4 +1,9 @@
-"""Signs that draws cannot bear an estimate: chains that disagree, heavy tails, wild weights."""
+"""Signs that draws cannot bear an estimate: chains that disagree, heavy tails, wild weights.
+
+R-hat and the effective sizes equal ArviZ's, in about a third of the time, which a table of
+thousands of labels feels. ArviZ 0 keeps its Pareto fit private, and that fails on a tail with many
+ties.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Three of the textbook models as an expert would sum them out, and as JAGS takes them."""
+"""Some of the textbook models as an expert would sum them out."""
 
 import numpy as np
 import pymc as pm
@@ -41,30 +41,30 @@ def hidden_markov(n=1000):
     return model
 
 
-def nearest(data):
-    """Start each label at the nearest class, or the chains settle on different orders."""
-    distances = np.abs(data["y"][:, None] - data["centre"])
-    return {"mu": data["centre"], "sigma": [1.0], "z": distances.argmin(axis=1) + 1}
+def zero_inflation(n=500):
+    x, y = textbook.zero_inflation_data(n)
+    with pm.Model() as model:
+        psi, beta = pm.Beta("psi", 1, 1), pm.Normal("beta", 0, 2, shape=2)
+        pm.ZeroInflatedPoisson("y", psi, pm.math.exp(beta[0] + beta[1] * x), observed=y)
+    return model
 
 
-def for_jags(name):
-    """Return a model's text, its data, its start and its parameters."""
-    if name == "occupancy":
-        forest, wind, y = textbook.occupancy_data(1000)
-        text = """for (k in 1:2) { beta[k] ~ dnorm(0, 0.25); alpha[k] ~ dnorm(0, 0.25) }
-        for (i in 1:1000) { z[i] ~ dbern(ilogit(beta[1] + beta[2] * forest[i]))
-          for (j in 1:3) { y[i, j] ~ dbern(z[i] * ilogit(alpha[1] + alpha[2] * wind[i, j])) } }"""
-        return text, {"forest": forest, "wind": wind, "y": y}, {"z": np.ones(1000)}, "alpha beta"
-    noise = "sigma ~ dnorm(0, 0.25) T(0, )\n"
-    noise += "for (i in 1:length(y)) { y[i] ~ dnorm(mu[z[i]], 1 / sigma^2) }\n"
-    if name == "mixture":
-        text = """w ~ ddirch(ones); for (k in 1:3) { mu[k] ~ dnorm(centre[k], 0.25) }
-        for (i in 1:2000) { z[i] ~ dcat(w) }"""
-        centre = np.array([-2.5, 0, 3])
-        data = {"y": textbook.mixture_data(2000), "ones": np.ones(3), "centre": centre}
-        return noise + text, data, nearest(data), "w mu sigma"
-    text = """for (k in 1:2) { P[k, 1:2] ~ ddirch(prior[k, ]); mu[k] ~ dnorm(centre[k], 1) }
-    z[1] ~ dcat(c(0.5, 0.5)); for (i in 2:1000) { z[i] ~ dcat(P[z[i - 1], ]) }"""
-    centre = np.array([-0.6, 0.6])
-    data = {"y": textbook.hidden_markov_data(1000), "prior": 1 + 8 * np.eye(2), "centre": centre}
-    return noise + text, data, nearest(data), "P mu sigma"
+def capture_recapture(n=400):
+    y = observed(textbook.capture_recapture(n))
+    with pm.Model() as model:
+        omega, p = pm.Uniform("omega", 0, 1), pm.Uniform("p", 0, 1)
+        pm.ZeroInflatedBinomial("y", omega, 5, p, observed=y)
+    return model
+
+
+def change_point(n=111):
+    y = observed(textbook.change_point(n))
+    with pm.Model() as model:
+        rates = pm.Exponential("early", 1), pm.Exponential("late", 1)
+        early, late = (pm.logp(pm.Poisson.dist(rate), y) for rate in rates)
+        pm.Potential("y", late.sum() + pt.logsumexp(pt.cumsum(early - late)))
+    return model
+
+
+def observed(model, name="y"):
+    return model.rvs_to_values[model[name]].data

@@ -1,11 +1,8 @@
 """``sample`` against sums by hand, flips and JAGS; and how a sum's cost grows."""
 
 import shutil
-import subprocess
-import tempfile
 import time
 import tracemalloc
-from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -14,7 +11,7 @@ import pymc as pm
 
 import pymc_stein as ps
 from tests import textbook
-from tests.benchmarks import by_hand
+from tests.benchmarks import bugs, by_hand
 from tests.benchmarks.report import table, timed
 
 RUN = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -32,18 +29,18 @@ def parameters(model):
 
 
 def ours(model):
-    """Effective draws per second, and the seconds that the first call takes."""
-    first = timed(ps.sample, model=model, random_seed=99, **RUN)[1]
+    """Effective draws per second, once the model has been planned."""
+    ps.sample(model=model, random_seed=99, **RUN)
     runs = [timed(ps.sample, model=model, random_seed=seed, **RUN) for seed in SEEDS]
-    return np.median([least_ess(t.posterior, parameters(model)) / s for t, s in runs]), first
+    return np.median([least_ess(t.posterior, parameters(model)) / s for t, s in runs])
 
 
 def expert(model):
-    compiled, compiling = timed(nutpie.compile_pymc_model, model)
+    compiled = nutpie.compile_pymc_model(model)
     options = {"chains": 2, "cores": 1, "progress_bar": False, "save_warmup": False}
     runs = [timed(nutpie.sample, compiled, seed=seed + 1, **options) for seed in SEEDS]
     rates = [least_ess(trace.posterior, parameters(model)) / seconds for trace, seconds in runs]
-    return np.median(rates), compiling + runs[0][1]
+    return np.median(rates)
 
 
 def flipped_start(model):
@@ -54,7 +51,7 @@ def flipped_start(model):
 
 def flips(model):
     """The clock starts at the first draw, when all has been compiled."""
-    stamps, start = [], time.perf_counter()
+    stamps = []
     trace = pm.sample(
         model=model,
         step=ps.SingleSiteFlip(model=model),
@@ -63,49 +60,20 @@ def flips(model):
         callback=lambda trace, draw: stamps.append(time.perf_counter()),
         **RUN,
     )
-    rate = least_ess(trace.posterior, parameters(model)) / (stamps[-1] - stamps[0])
-    return rate, time.perf_counter() - start
-
-
-def dump(values):
-    """R's own format, in which the first index runs fastest."""
-    lines = []
-    for name, value in values.items():
-        numbers = ",".join(map(repr, np.ravel(value, order="F").astype(float).tolist()))
-        lines.append(f'"{name}" <- structure(c({numbers}), .Dim=c{(*np.shape(value),)!s})')
-    return "\n".join(lines).replace(",))", "))") + "\n"
-
-
-def jags(name):
-    text, data, start, names = by_hand.for_jags(name)
-    script = ['model in "model"', 'data in "data"', "compile, nchains(2)", 'parameters in "start"']
-    script += ["initialize", "update 1000", *(f"monitor {key}" for key in names.split())]
-    files = {"model": f"model {{ {text} }}", "data": dump(data), "start": dump(start)}
-    files["script"] = "\n".join([*script, "update 2000", "coda *", "exit\n"])
-    with tempfile.TemporaryDirectory() as folder:
-        for file, content in files.items():
-            Path(folder, file).write_text(content)
-        run = {"cwd": folder, "capture_output": True, "check": True}
-        seconds = timed(subprocess.run, ["jags", "script"], **run)[1]
-        chains = [np.loadtxt(Path(folder, f"CODAchain{k}.txt"))[:, 1] for k in (1, 2)]
-    draws = np.array(chains).reshape(2, -1, 2000).swapaxes(1, 2)
-    return least_ess({"all": draws}, ["all"]) / seconds, seconds
+    return least_ess(trace.posterior, parameters(model)) / (stamps[-1] - stamps[0])
 
 
 def speed():
     def rows():
         for build in textbook.SUMMED:
             model, name = build(), build.__name__
-            (rate, first), (flip_rate, flip_first) = ours(model), flips(model)
-            hand = jags_rate = hand_first = "–"
-            if hasattr(by_hand, name):
-                hand, hand_first = expert(getattr(by_hand, name)())
-                jags_rate = jags(name)[0] if shutil.which("jags") else "–"
-            times = (first, flip_first, hand_first)
-            yield name.replace("_", " "), rate, flip_rate, hand, jags_rate, *times
+            hand = jags = "–"
+            if name in ("mixture", "occupancy", "hidden_markov"):
+                hand = expert(getattr(by_hand, name)())
+                jags = np.divide(*bugs.run(name)) if shutil.which("jags") else "–"
+            yield name.replace("_", " "), ours(model), flips(model), hand, jags
 
-    header = ["model", "`sample`", "flips with NUTS", "by hand, nutpie", "JAGS"]
-    return table([*header, "first call, s: `sample`", "flips", "by hand"], rows())
+    return table(["model", "`sample`", "flips with NUTS", "by hand, nutpie", "JAGS"], rows())
 
 
 def _default(model):
@@ -138,7 +106,7 @@ def headline():
     def rows():
         for build in (textbook.mixture, textbook.occupancy, textbook.hidden_markov):
             model, name = build(), build.__name__
-            rates = _default(model), expert(getattr(by_hand, name)())[0], ours(model)[0]
+            rates = _default(model), expert(getattr(by_hand, name)()), ours(model)
             errors = np.sqrt(np.array([1 / rates[0], 1 / rates[1], _summarised(model)]) / 10)
             yield name.replace("_", " "), *rates, *(f"{error:.2g}" for error in errors)
 

@@ -172,7 +172,7 @@ def test_a_wide_count_crosses_gaps(rng):
     assert (result["part"] == 0).all() and result["gain"].median() > 10
 
 
-def test_a_value_that_only_a_thinned_pilot_lacks_is_not_overdue(rng, monkeypatch):
+def test_a_value_that_only_a_thinned_training_set_lacks_is_not_overdue(rng, monkeypatch):
     monkeypatch.setattr(context, "_TRAINING_CELLS", 1)
     with pm.Model() as model:
         pm.Bernoulli("z", 0.002, shape=30)

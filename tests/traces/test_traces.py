@@ -201,10 +201,12 @@ def test_a_trace_with_no_model(rng):
 
 
 # So few draws of tau look like a power tail in 1% to 3% of runs. Either verdict must stream alike.
-short_pilot = pytest.mark.filterwarnings("ignore:The tails of tau are too heavy for its standard")
+short_training = pytest.mark.filterwarnings(
+    "ignore:The tails of tau are too heavy for its standard"
+)
 
 
-@short_pilot
+@short_training
 def test_streaming_in_small_blocks_agrees(schools, coins, monkeypatch, rng):
     (model, trace), draws = schools, coin_draws(rng)
     whole, law = (
@@ -227,7 +229,7 @@ def test_streaming_in_small_blocks_agrees(schools, coins, monkeypatch, rng):
     )
 
 
-@short_pilot
+@short_training
 def test_blocks_run_on_the_users_cluster(schools, monkeypatch):
     from dask.distributed import Client
 

@@ -1,0 +1,138 @@
+"""The textbook models as JAGS takes them, and its time to 1,000 effective draws."""
+
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+
+from tests import textbook
+from tests.benchmarks.by_hand import observed
+
+WARM_UP, DRAWS = 1000, 2000
+NOISE = """sigma ~ dnorm(0, 0.25) T(0, )
+    for (i in 1:length(y)) { y[i] ~ dnorm(mu[z[i]], 1 / sigma^2) }"""
+
+
+def nearest(data):
+    """Start each label at the nearest class, or the chains settle on different orders."""
+    distances = np.abs(data["y"][:, None] - data["centre"])
+    return {"mu": data["centre"], "sigma": [1.0], "z": distances.argmin(axis=1) + 1}
+
+
+def mixture():
+    text = """w ~ ddirch(ones); for (k in 1:3) { mu[k] ~ dnorm(centre[k], 0.25) }
+    for (i in 1:2000) { z[i] ~ dcat(w) }\n"""
+    data = {"y": textbook.mixture_data(2000), "ones": np.ones(3), "centre": np.array([-2.5, 0, 3])}
+    return text + NOISE, data, nearest(data), "w mu sigma"
+
+
+def hidden_markov():
+    text = """for (k in 1:2) { P[k, 1:2] ~ ddirch(prior[k, ]); mu[k] ~ dnorm(centre[k], 1) }
+    z[1] ~ dcat(c(0.5, 0.5)); for (i in 2:1000) { z[i] ~ dcat(P[z[i - 1], ]) }\n"""
+    centre = np.array([-0.6, 0.6])
+    data = {"y": textbook.hidden_markov_data(1000), "prior": 1 + 8 * np.eye(2), "centre": centre}
+    return text + NOISE, data, nearest(data), "P mu sigma"
+
+
+def occupancy():
+    forest, wind, y = textbook.occupancy_data(1000)
+    text = """for (k in 1:2) { beta[k] ~ dnorm(0, 0.25); alpha[k] ~ dnorm(0, 0.25) }
+    for (i in 1:1000) { z[i] ~ dbern(ilogit(beta[1] + beta[2] * forest[i]))
+      for (j in 1:3) { y[i, j] ~ dbern(z[i] * ilogit(alpha[1] + alpha[2] * wind[i, j])) } }"""
+    return text, {"forest": forest, "wind": wind, "y": y}, {"z": np.ones(1000)}, "alpha beta"
+
+
+def zero_inflation():
+    x, y = textbook.zero_inflation_data(500)
+    text = """psi ~ dbeta(1, 1); for (k in 1:2) { beta[k] ~ dnorm(0, 0.25) }
+    for (i in 1:500) { z[i] ~ dbern(psi); y[i] ~ dpois(z[i] * exp(beta[1] + beta[2] * x[i])) }"""
+    return text, {"x": x, "y": y}, {"z": np.ones(500)}, "psi beta"
+
+
+def dynamic_occupancy():
+    y = observed(textbook.dynamic_occupancy())
+    text = """psi ~ dbeta(1, 1); phi ~ dbeta(1, 1); gamma ~ dbeta(1, 1); p ~ dbeta(1, 1)
+    for (i in 1:100) { z[i, 1] ~ dbern(psi)
+      for (t in 2:6) { z[i, t] ~ dbern(z[i, t - 1] * phi + (1 - z[i, t - 1]) * gamma) }
+      for (t in 1:6) { y[i, t] ~ dbin(z[i, t] * p, 3) } }"""
+    return text, {"y": y}, {"z": np.ones(y.shape)}, "psi phi gamma p"
+
+
+def cormack_jolly_seber():
+    model = textbook.cormack_jolly_seber()
+    y = np.column_stack([observed(model, f"y{t}") for t in range(5)])
+    text = """phi ~ dunif(0, 1); p ~ dunif(0, 1)
+    for (i in 1:200) { z[i, 1] ~ dbern(phi); for (t in 2:5) { z[i, t] ~ dbern(phi * z[i, t - 1]) }
+      for (t in 1:5) { y[i, t] ~ dbern(p * z[i, t]) } }"""
+    return text, {"y": y}, {"z": np.ones(y.shape)}, "phi p"
+
+
+def capture_recapture():
+    text = """omega ~ dunif(0, 1); p ~ dunif(0, 1)
+    for (i in 1:400) { z[i] ~ dbern(omega); y[i] ~ dbin(z[i] * p, 5) }"""
+    return text, {"y": observed(textbook.capture_recapture())}, {"z": np.ones(400)}, "omega p"
+
+
+def latent_class():
+    y = observed(textbook.latent_class())
+    text = """w ~ ddirch(c(1, 1)); for (j in 1:6) { p[1, j] ~ dbeta(2, 6); p[2, j] ~ dbeta(6, 2) }
+    for (i in 1:500) { z[i] ~ dcat(w); for (j in 1:6) { y[i, j] ~ dbern(p[z[i], j]) } }"""
+    return text, {"y": y}, {"z": 1 + (y.mean(axis=1) > 0.5)}, "w p"
+
+
+def change_point():
+    text = """z ~ dcat(rep(1, 111)); early ~ dexp(1); late ~ dexp(1)
+    for (i in 1:111) { y[i] ~ dpois(ifelse(z >= i, early, late)) }"""
+    return text, {"y": observed(textbook.change_point())}, {"z": [55]}, "early late"
+
+
+MODELS = {
+    build.__name__: build
+    for build in (
+        mixture,
+        zero_inflation,
+        occupancy,
+        dynamic_occupancy,
+        cormack_jolly_seber,
+        capture_recapture,
+        latent_class,
+        hidden_markov,
+        change_point,
+    )
+}
+
+
+def dump(values):
+    """R's own format, in which the first index runs fastest."""
+    lines = []
+    for name, value in values.items():
+        numbers = ",".join(map(repr, np.ravel(value, order="F").astype(float).tolist()))
+        lines.append(f'"{name}" <- structure(c({numbers}), .Dim=c{(*np.shape(value),)!s})')
+    return "\n".join(lines).replace(",))", "))") + "\n"
+
+
+def run(name):
+    """Return the least effective size of two chains, and their CPU seconds."""
+    text, data, start, names = MODELS[name]()
+    script = ['model in "model"', 'data in "data"', "compile, nchains(2)", 'parameters in "start"']
+    script += ["initialize", f"update {WARM_UP}", *(f"monitor {key}" for key in names.split())]
+    files = {"model": f"model {{ {text} }}", "data": dump(data), "start": dump(start)}
+    files["script"] = "\n".join([*script, f"update {DRAWS}", "coda *", "exit\n"])
+    with tempfile.TemporaryDirectory() as folder:
+        for file, content in files.items():
+            Path(folder, file).write_text(content)
+        before = sum(os.times()[2:4])
+        subprocess.run(["jags", "script"], cwd=folder, capture_output=True, check=True)
+        spent = sum(os.times()[2:4]) - before
+        chains = [np.loadtxt(Path(folder, f"CODAchain{k}.txt"))[:, 1] for k in (1, 2)]
+    draws = np.array(chains).reshape(2, -1, DRAWS).swapaxes(0, 1)
+    return min(float(az.ess(column, method="bulk")) for column in draws), spent
+
+
+def seconds(name):
+    """The warm-up, and then as many draws as make 1,000 effective ones of the worst parameter."""
+    ess, spent = run(name)
+    return spent * (WARM_UP + DRAWS * 1000 / ess) / (WARM_UP + DRAWS)

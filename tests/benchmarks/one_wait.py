@@ -1,0 +1,52 @@
+"""Time one fit in this process: ``python -m tests.benchmarks.one_wait side module.model [size]``.
+
+The sides are ``ours``, ``parameters`` (ours, keeping no discrete variable) and ``expert``.
+"""
+
+import json
+import os
+import resource
+import sys
+from importlib import import_module
+
+import arviz as az
+import pymc as pm
+
+import pymc_stein as ps
+from tests.benchmarks import by_hand
+
+RUN = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
+
+
+def cpu_seconds():
+    """Those of this process and of its children, such as a C compiler."""
+    return sum(os.times()[:4])
+
+
+def main(side, name, *size):
+    module, build = name.split(".")
+    home = (
+        by_hand if side == "expert" and module == "textbook" else import_module(f"tests.{module}")
+    )
+    model = getattr(home, build)(*map(int, size))
+    names = [rv.name for rv in model.free_RVs if rv.dtype == "float64"]
+    start = cpu_seconds()
+    if side == "expert":
+        trace = pm.sample(model=model, nuts_sampler="nutpie", **RUN)
+        sampled = cpu_seconds()
+        print(az.summary(trace, var_names=names))
+    else:
+        trace = ps.sample(
+            model=model, **RUN, **{"var_names": names} if side == "parameters" else {}
+        )
+        sampled = cpu_seconds()
+        print(ps.summary(trace, names, model=model, progressbar=False))
+    end = cpu_seconds()
+    figures = {"sampling": sampled - start, "summary": end - sampled, "wait": end - start}
+    figures["MB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    figures["ess"] = float(az.summary(trace, var_names=names, round_to="none")["ess_bulk"].min())
+    print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
