@@ -35,14 +35,13 @@ class Reader:
 
     def __call__(self, chunk: Chunk, arrays: Mapping[str, np.ndarray]) -> Sample:
         """Evaluate one chunk."""
-        chains, length = self.shape
+        length = self.shape[1]
         index = chunk.chain * length + np.arange(chunk.start, chunk.stop, chunk.stride)
         weights = arrays.get(WEIGHTS, np.ones(index.size))
         sample = replace(
             Sample.plain(index, self.statistic.values(arrays, index.size), weights),
             control_weights=arrays.get(CONTROL_WEIGHTS, weights),
             variables={name: arrays[name] for name in self.kept},
-            total=chains * length,
         )
         sample = self.source.read(sample, arrays)
         for family in self.families:

@@ -96,8 +96,6 @@ class Sample:
     """What each family of controls keeps, by its name."""
     variables: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The trace's own draws of the variables that the blocks are given."""
-    total: int = 0
-    """The draws in the whole trace."""
     moves: Moves | None = None
     """The flips' effects on the statistic, if they have any."""
 
@@ -127,7 +125,7 @@ class Sample:
     @property
     def given(self) -> Given:
         """The draws as a block or a conditional law takes them."""
-        return Given(self.variables, len(self), self.total, self.drifts)
+        return Given(self.variables, len(self), self.drifts)
 
     def rows(self, part: slice) -> "Sample":
         """Return some of the draws. Only a consecutive run keeps its moves."""

@@ -16,9 +16,6 @@ from pymc_stein.model.statistic import Arrays, read_variables
 from pymc_stein.model.stored_gradients import StoredGradients, has_stored_gradients
 from pymc_stein.traces.draws import Draws, align
 
-_SEARCHED = 500
-"""About how many points the search for edges takes, where the draws need none."""
-
 
 class Source(Protocol):
     """Gives draws their points, their log density and their score, as far as it has them."""
@@ -59,7 +56,6 @@ class ModelSource(Source):
         self.width = self.target.layout.size
         self.has_logp = True
         self._stored = StoredGradients(self.target, draws, arrays)
-        self.target.expected_draws = draws.size if self._stored.order is None else _SEARCHED
 
     def logp(self, points: np.ndarray) -> np.ndarray:
         """Return the log density at some points."""

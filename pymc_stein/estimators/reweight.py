@@ -9,8 +9,8 @@ import xarray as xr
 from pymc import Model
 
 from pymc_stein.estimation.checks import provenance
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.program import Program
 from pymc_stein.messages import listing, warn
 from pymc_stein.model.log_density import join
 from pymc_stein.model.lookup import require_model
@@ -122,7 +122,7 @@ def reweight(
 
 @dataclass
 class _Densities:
-    function: BatchedFunction
+    function: Program
 
     def __call__(self, chunk: Chunk, arrays: dict[str, np.ndarray]) -> np.ndarray:
         return self.function(join(self.function.layout, arrays, chunk.stop - chunk.start))

@@ -16,8 +16,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.factors.sites import is_discrete
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import stabilise
 from pymc_stein.messages import positive_integer, progress
 from pymc_stein.model.log_density import free_shapes, join
@@ -140,7 +140,7 @@ class _Proposal:
             )
             value = pt.tensor("value", dtype=law.dtype, shape=shape[1:])
             layout = Layout({value: np.zeros(shape[1:])})
-            self._logp = BatchedFunction(layout, stabilise([pm.logp(law, value).sum()]))
+            self._logp = Program(layout, stabilise([pm.logp(law, value).sum()]))
         elif not hasattr(law, "rvs"):
             raise TypeError(
                 f"The proposal for {rv.name!r} must be a pm.X.dist(...) or a frozen SciPy law."
@@ -165,7 +165,7 @@ class _Proposal:
 
 def _batches(
     sources: dict[str, _Proposal],
-    density: BatchedFunction,
+    density: Program,
     log_bound: float,
     count: int,
     rng: np.random.Generator,
@@ -201,7 +201,7 @@ def _batches(
     )
 
 
-def _trace(model: Model, density: BatchedFunction, rows: np.ndarray, proposals: np.ndarray) -> Any:
+def _trace(model: Model, density: Program, rows: np.ndarray, proposals: np.ndarray) -> Any:
     shapes = [value.shape for value in density.layout.point.values()] + density.shapes[2:]
     parts = np.split(rows, np.cumsum([int(np.prod(shape)) for shape in shapes]), axis=2)
     coords: dict[str, Any] = dict(zip(SAMPLE_DIMS, map(np.arange, proposals.shape)))

@@ -15,11 +15,9 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_stein.graph.batch_forms import run_batch
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.ops import inner_graph
 from pymc_stein.graph.shapes import sizing_inputs
@@ -37,17 +35,6 @@ _ARRAY_FORMS: dict[type, Any] = {
 }
 
 
-def has_array_form(node: Apply) -> bool:
-    """Tell whether NumPy runs a node without a Python loop over elements."""
-    op = node.op
-    if isinstance(op, Elemwise):
-        spec = getattr(op.scalar_op, "nfunc_spec", None) or ("", -1)
-        return type(op.scalar_op) in _ARRAY_FORMS or spec[1] == len(node.inputs)
-    if isinstance(op, Blockwise):
-        return isinstance(op.core_op, Dot)
-    return type(op).__name__ != "Scan"
-
-
 def _perform(node: Apply, inputs: list[Any]) -> list[Any]:
     op = node.op
     if isinstance(op, Elemwise) and type(op.scalar_op) in _ARRAY_FORMS:
@@ -55,8 +42,6 @@ def _perform(node: Apply, inputs: list[Any]) -> list[Any]:
             inputs = [np.asarray(inputs[0], node.outputs[0].dtype), *inputs[1:]]
         result = _ARRAY_FORMS[type(op.scalar_op)](*inputs)
         return [np.asarray(result).astype(node.outputs[0].dtype, copy=False)]
-    if isinstance(op, Blockwise) and (batch := run_batch(node, inputs)) is not None:
-        return batch
     if isinstance(op, OpFromGraph):
         evaluator = Evaluator(dict(zip(node.inputs, inputs)))
         return [evaluator.value(output) for output in inner_graph(node)]

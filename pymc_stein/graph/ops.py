@@ -35,9 +35,7 @@ def inner_graph(node: Apply) -> list[Variable]:
     return substitute(node.op.inner_outputs, inputs)
 
 
-def inline(
-    outputs: list[Variable], sources: Iterable[Variable], rows_too: bool = False
-) -> list[Variable]:
+def inline(outputs: list[Variable], sources: Iterable[Variable]) -> list[Variable]:
     """Open the composite ops, such as ``einsum`` and ``pad``, that depend on the sources."""
     sources = set(sources)
     while True:
@@ -47,9 +45,7 @@ def inline(
             if reached.isdisjoint(node.inputs):
                 continue
             reached.update(node.outputs)
-            if isinstance(node.op, OpFromGraph) and (
-                rows_too or op_name(node.outputs[0]) not in ROW_OPS
-            ):
+            if isinstance(node.op, OpFromGraph) and op_name(node.outputs[0]) not in ROW_OPS:
                 opened = dict(zip(node.outputs, inner_graph(node)))
                 break
         if not opened:

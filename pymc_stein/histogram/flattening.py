@@ -11,8 +11,8 @@ from pytensor.graph.basic import Variable
 from pymc_stein.estimation.pairs.flip import FlipPair
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.estimation.sources import ModelSource
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program import Program
 from pymc_stein.histogram.levels import LevelPair, Levels, bin_centres, bin_edges, locate
 from pymc_stein.histogram.ratios import Visits, group_logsumexp, reconcile
 from pymc_stein.model.statistic import Arrays, Statistic
@@ -47,7 +47,7 @@ class Flattener:
         finite: bool,
     ) -> None:
         layout = Layout(dict(zip(model.value_vars, model.initial_point(random_seed=0).values())))
-        natural = BatchedFunction(layout, model.replace_rvs_by_values(model.free_RVs))
+        natural = Program(layout, model.replace_rvs_by_values(model.free_RVs))
         parts = np.split(natural(rows[:1])[0], np.cumsum([int(np.prod(s)) for s in natural.shapes]))
         example = {
             rv.name: x.reshape(1, 1, *s) for rv, x, s in zip(model.free_RVs, parts, natural.shapes)

@@ -30,8 +30,6 @@ class Given:
     variables: Mapping[str, np.ndarray]
     """By name and on their natural scale, with the draws along the first axis."""
     count: int
-    total: int
-    """How many such draws are to come in all, which decides whether compiling pays."""
     drifts: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     """If some of them are flipped: the expected change of each site's indicators in one flip."""
 

@@ -15,9 +15,6 @@ from pymc_stein.model.site_density import log_density_terms
 class MarginalDensity(LogDensity):
     """Its points hold the variables that are left."""
 
-    worth_compiling = 5e7
-    """Less than for other models, since compiled tables gain far more over NumPy's."""
-
     def __init__(
         self, terms: ModelTerms, blocks: Sequence[Block], example: Mapping[str, np.ndarray]
     ) -> None:

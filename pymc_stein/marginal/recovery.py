@@ -90,7 +90,7 @@ class Recovery:
         if names := [name for name, array in values.items() if not np.isfinite(array).all()]:
             raise ValueError(f"Some draws of {listing(names)} are NaN or infinite.")
         for block in self.blocks:
-            values |= block.draw(Given(values, count, self.draws.size), rng)
+            values |= block.draw(Given(values, count), rng)
         for var, function in self.functions.items():
             found = function(join(function.layout, values, count))
             values[var.name] = found.reshape(count, *self.shapes[var])

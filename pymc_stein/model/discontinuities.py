@@ -13,10 +13,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.gradients import without_gradients
 from pymc_stein.graph.ops import inline, op_name
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.ranges import Ranges
 from pymc_stein.graph.rewriting import descendants
 from pymc_stein.model.log_density import LogDensity
@@ -123,14 +123,14 @@ def find_discontinuities(target: LogDensity, points: np.ndarray) -> list[str]:
     return names
 
 
-def _markers(target: LogDensity) -> list[tuple[str, BatchedFunction | None, np.ndarray, bool]]:
+def _markers(target: LogDensity) -> list[tuple[str, Program | None, np.ndarray, bool]]:
     evaluator = Evaluator(target.layout.point)
     result = []
     for name, term in target.terms.items():
         if set(target.continuous).isdisjoint(ancestors([term])):
             continue
         found, opaque = margins(term, target.continuous, evaluator)
-        function = BatchedFunction(target.layout, [var for var, _ in found]) if found else None
+        function = Program(target.layout, [var for var, _ in found]) if found else None
         sizes = [evaluator.size(var) for var, _ in found]
         result.append((name, function, np.repeat([step for _, step in found], sizes), opaque))
     return result

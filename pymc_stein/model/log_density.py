@@ -16,20 +16,15 @@ from pytensor.graph.traversal import ancestors
 from pymc_stein.factors.moves import MoveKinds
 from pymc_stein.factors.sites import Sites, is_discrete, prior_evaluator
 from pymc_stein.factors.supports import has_fixed_sum, has_fixed_total
-from pymc_stein.graph.batched import BatchedFunction
-from pymc_stein.graph.compiled import CompiledGraph
 from pymc_stein.graph.data import Current
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.gradients import without_gradients
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.program import NoDerivative, Program
 from pymc_stein.graph.rewriting import substitute
 from pymc_stein.graph.variables import observations, owners, require_tensors
 from pymc_stein.model.memory import remembered_for
 from pymc_stein.model.site_density import SiteDensity, log_density_terms
-
-_FEW_POINTS, _MOST_SEARCHES = 20, 200
-"""A search makes many calls of a few points, and each takes NumPy about ten milliseconds."""
 
 
 def gradient(scalar: Variable, variables: Sequence[Variable]) -> list[Variable] | None:
@@ -40,6 +35,16 @@ def gradient(scalar: Variable, variables: Sequence[Variable]) -> list[Variable] 
             return pt.grad(scalar, list(variables), disconnected_inputs="ignore")
     except (NotImplementedError, NullTypeGradError):
         return None
+
+
+def with_gradient_if_any(layout: Layout, scalar: Variable, along: Sequence[Variable]) -> Program:
+    """Return a program for a scalar and its gradient, or for the scalar alone if an op has none."""
+    program = Program(layout, [scalar], along)
+    try:
+        program.function()
+    except NoDerivative:
+        return Program(layout, [scalar])
+    return program
 
 
 def with_observations(model: Model, outputs: Sequence[Variable]) -> list[Variable]:
@@ -60,12 +65,12 @@ def natural_function(
     outputs: Sequence[Variable],
     example: Mapping[str, np.ndarray],
     replaced: Mapping[Variable, Variable] | None = None,
-) -> BatchedFunction:
+) -> Program:
     """Return expressions as a function of the variables named, on their natural scale."""
     inputs = {model[name]: model[name].type(name) for name in example}
     layout = Layout({var: example[var.name] for var in inputs.values()})
     outputs = substitute(with_observations(model, outputs), {**inputs, **(replaced or {})})
-    return BatchedFunction(layout, outputs)
+    return Program(layout, outputs)
 
 
 def join(layout: Layout, arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray:
@@ -83,14 +88,14 @@ def unconstrained(model: Model, rv: Variable) -> Variable:
 
 
 def log_density_of(model: Model, example: Mapping[str, np.ndarray]) -> "LogDensity":
-    """Return a model's target, compiled only once. ``example`` is one draw, by name."""
+    """Return a model's target, built only once. ``example`` is one draw, by name."""
     target = remembered_for(model, "target", lambda: LogDensity(model, example))
     target.check_shapes(example)
     return target
 
 
 class LogDensity:
-    """The compiled functions of one model. A *point* is a row of all its value variables.
+    """The functions of one model. A *point* is a row of all its value variables.
 
     Attributes
     ----------
@@ -100,12 +105,7 @@ class LogDensity:
         The value variables along which the density falls to zero, if it has no edge.
     discrete : list of TensorVariable
         The value variables whose elements can be flipped, or can transfer amounts.
-    expected_draws : float
-        At how many points the density is about to be wanted, which decides whether to compile it.
     """
-
-    worth_compiling = 3e8
-    """NumPy gets through this many numbers in about the two seconds that compiling takes."""
 
     def __init__(
         self, model: Model, example: Mapping[str, np.ndarray], marginalised: Sequence[Variable] = ()
@@ -129,8 +129,6 @@ class LogDensity:
             if not is_discrete(var) and not _is_periodic(model.rvs_to_transforms.get(rvs[var]))
         ]
         self.positions = self.layout.positions(self.continuous)
-        self.expected_draws = np.inf
-        self._searches = 0
         self._cache: dict[Any, Current] = {}
 
     def _can_move(self, var: Variable) -> bool:
@@ -174,62 +172,28 @@ class LogDensity:
         return pt.add(pt.constant(0.0, dtype="float64"), *self.terms.values())
 
     @cached_property
-    def _gradient(self) -> list[Variable] | None:
-        # Only the compiler may rewrite this: without shapes, canonicalising it can take for ever.
-        return gradient(self.logp, self.continuous) if self.continuous else None
+    def _program(self) -> Program:
+        """The log density, followed by its gradient if there is one."""
+        return with_gradient_if_any(self.layout, self.logp, self.continuous)
 
     @property
     def has_gradient(self) -> bool:
         """Whether there is a continuous variable, and every op on the way has a gradient."""
-        return self._gradient is not None
+        return len(self._program.shapes) > 1
 
-    def compiled(self) -> CompiledGraph:
-        """Return the log density, followed by its gradient if there is one."""
-        outputs = [self.logp, *(self._gradient or [])]
-        return self.remembered("density", lambda: self.layout.compile(outputs))
-
-    def slow_ops(self) -> list[str]:
+    def slow_ops(self) -> Sequence[str]:
         """Return the ops of the density that run in Python."""
-        return self.compiled().slow_ops if "density" in self._cache else []
-
-    def _batched(self) -> BatchedFunction:
-        def build() -> BatchedFunction:
-            outputs = [self.logp, *(self._gradient or [])]
-            return BatchedFunction(self.layout, list(map(without_gradients, outputs)))
-
-        return self.remembered("batched", build)
-
-    def interpreted(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return what :meth:`density` does, by NumPy."""
-        result = self._batched()(points)
-        return result[:, 0], result[:, 1:] if self.has_gradient else None
-
-    def _is_light(self, count: int) -> bool:
-        """Tell whether NumPy is done before a compiler would be, given so many points now."""
-        self._searches += count < _FEW_POINTS
-        if not self.has_gradient or self.expected_draws == np.inf:
-            return False
-        if count < _FEW_POINTS and (self._searches > _MOST_SEARCHES or "density" in self._cache):
-            return False
-        return self._batched().cost * self.expected_draws < self.worth_compiling
+        return self._program.function().slow_ops
 
     def joint(self, values: Mapping[str, np.ndarray]) -> tuple["LogDensity", np.ndarray]:
         """Return the whole model's target, and its points for some draws of every variable."""
         target = log_density_of(self.model, {name: array[0] for name, array in values.items()})
-        target.expected_draws = _MOST_SEARCHES
         return target, target.points(values, len(next(iter(values.values()))))
 
     def density(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the log density at some points, and the score along ``continuous``."""
-        if self._is_light(len(points)):
-            logp, score = self.interpreted(points)
-            # The compiler's rewrites can mend a gradient that is NaN as it is written.
-            if score is not None and np.isfinite(score[np.isfinite(logp)]).all():
-                return logp, score
-        if not self.has_gradient:
-            return self.compiled().map(points, 1)[:, 0], None
-        result = self.compiled().map(points, 1 + self.positions.size)
-        return result[:, 0], result[:, 1:]
+        result = self._program(points)
+        return result[:, 0], result[:, 1:] if self.has_gradient else None
 
     def points(self, arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """Return the points for some draws of the free variables, given by name."""
@@ -245,7 +209,7 @@ class LogDensity:
     def possible(self, points: np.ndarray) -> np.ndarray:
         """Tell which points are finite, with each discrete value among those it can have.
 
-        Compiled code does not check its indices, so no other point may reach it.
+        At any other point an index may be out of range, so none may be evaluated.
         """
         result = np.isfinite(points).all(axis=1)
         if self.discrete:
@@ -293,11 +257,11 @@ class LogDensity:
         summed = {self.model.rvs_to_values[rv] for rv in self.marginalised}
         return not summed or summed.isdisjoint(ancestors([self.on_points(expression)[0]]))
 
-    def function(self, expression: Variable) -> BatchedFunction:
+    def function(self, expression: Variable) -> Program:
         """Return an expression of the random variables as a function of points."""
         return self.remembered(
             ("function", expression),
-            lambda: BatchedFunction(self.layout, [self.on_points(expression)[0]]),
+            lambda: Program(self.layout, [self.on_points(expression)[0]]),
         )
 
 

@@ -10,8 +10,8 @@ from pymc.distributions.transforms import LogExpM1
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.basic import Variable
 
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import stabilise, substitute
 from pymc_stein.graph.variables import owners
 from pymc_stein.model.log_density import natural_function, unconstrained
@@ -22,7 +22,7 @@ def natural_density(
     example: Mapping[str, np.ndarray],
     data: Mapping[str, Any] | None = None,
     extra: Sequence[Variable] = (),
-) -> BatchedFunction:
+) -> Program:
     """Return a function of the free variables, with some ``pm.Data`` replaced.
 
     It gives the log density on the natural scale, that on the unconstrained scale, and then the

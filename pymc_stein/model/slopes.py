@@ -1,7 +1,7 @@
 """The slope of each element of an array, each along a direction of its own, in a few passes.
 
 The graph tells which parts of the array are affine in the variables, and which of those parts'
-elements each result reads. Elements that no result shares are moved in one central difference. So
+elements each result reads. Elements that no result shares are moved in one pass. So
 ``mu + sd * z`` takes three passes whatever its size, and any function of ``X @ beta`` takes one.
 """
 
@@ -14,17 +14,16 @@ import scipy.sparse
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.dependence import TooDense, affine_parts, colours, dependence
 from pymc_stein.graph.elements import Elements
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.linear import picking
 from pymc_stein.graph.ops import inline
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import substitute
 from pymc_stein.model.log_density import LogDensity
 
-_STEP = 1e-5
 _CELLS = 2_000_000
 
 Direction = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -45,6 +44,7 @@ class _Passes:
         self._inner = Layout(sources.point | others)
         self._layout = layout
         self._parts = [*parts, *others]
+        self.blanks = list(blanks.values())
         self._is_affine = list(parts) == [expression]
         self.matrix = scipy.sparse.csr_array(scipy.sparse.vstack(list(parts.values())))
         elements = Elements(Evaluator(self._inner.point), sources.point)
@@ -53,10 +53,10 @@ class _Passes:
         self.count = int(self.colour.max(initial=-1)) + 1
         self.entries = (self.colour[entries.col], entries.row, entries.col)
 
-    def functions(self) -> tuple[BatchedFunction, BatchedFunction | None]:
+    def functions(self) -> tuple[Program, Program | None]:
         """Return the parts and whatever else is read, at points; and the array, at those."""
-        outer = None if self._is_affine else BatchedFunction(self._inner, [self._outer])
-        return BatchedFunction(self._layout, self._parts), outer
+        outer = None if self._is_affine else Program(self._inner, [self._outer])
+        return Program(self._layout, self._parts), outer
 
 
 class Slopes:
@@ -65,14 +65,13 @@ class Slopes:
     Attributes
     ----------
     passes : int
-        How many central differences one draw takes.
+        How many directional derivatives one draw takes.
     reads : csr_array
         As (element, coordinate): where a slope may be other than zero.
     """
 
     def __init__(self, target: LogDensity, expression: Variable) -> None:
         point = target.layout.point
-        self._positions = target.positions
         self._function = target.function(expression)
         [graph] = inline([target.on_points(expression)[0]], target.continuous)
         self.size = size = self._function.width
@@ -80,6 +79,7 @@ class Slopes:
         elements = Elements(Evaluator(point), inputs.point)
         read = set(ancestors([graph]))
         plain = {v: picking(inputs.positions([v]), inputs.size) for v in inputs.point if v in read}
+        self._read = list(plain)
         self.inputs = inputs.positions(plain)
         found = []
         for parts in (affine_parts(graph, elements, inputs), plain):
@@ -114,31 +114,19 @@ class Slopes:
             result[colour[some], element[some]] = np.bincount(rows.row, terms, rows.shape[0])
         return result
 
-    def along(self, points: np.ndarray, aim: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """Return the slopes at some points. ``spread`` has the coordinates' sds."""
+    def along(self, points: np.ndarray, aim: np.ndarray) -> np.ndarray:
+        """Return the slopes at some points."""
         result = np.zeros((len(points), self.size))
         if self._plan is None:
             for k, direction in enumerate(aim):
-                shift = np.zeros(points.shape[1])
-                shift[self._positions[self.inputs]] = _STEP * direction
-                result[:, k] = _difference(self._function, points, shift)[:, k] / _STEP
+                result[:, k] = self._function.slopes(points, direction, self._read)[:, k]
             return result
         if self._outer is None:
             return result + aim.sum(axis=0)
         parts = self._parts(points)
-        (colour, element, source) = self._plan.entries
-        steps = _STEP * np.sqrt(self._plan.matrix.power(2) @ spread**2) + 1e-300
-        aim = aim.copy()
-        aim[colour, element] /= steps[source]
         for k in np.flatnonzero(aim.any(axis=1)).tolist():
-            shift = np.zeros(parts.shape[1])
-            shift[: steps.size] = steps * (self._plan.colour == k)
-            result += _difference(self._outer, parts, shift) * aim[k]
+            result += self._outer.slopes(parts, self._plan.colour == k, self._plan.blanks) * aim[k]
         return result
-
-
-def _difference(function: BatchedFunction, rows: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    return (function(rows + shift) - function(rows - shift)) / 2
 
 
 def _runs(counts: np.ndarray) -> Iterator[slice]:

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_stein.graph.batched import BatchedFunction
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import substitute
 from pymc_stein.messages import listing
 from pymc_stein.model.log_density import join, natural_function, unconstrained
@@ -36,7 +36,7 @@ class Part:
     """Whether its type is boolean or integer."""
     expression: Variable | None = None
     key: str | None = None
-    function: BatchedFunction | None = None
+    function: Program | None = None
     columns: slice = field(default_factory=lambda: slice(0, 0))
 
     @property

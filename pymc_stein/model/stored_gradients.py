@@ -42,7 +42,7 @@ class StoredGradients:
             return
         self.order = np.argsort(position.sum(axis=0))[np.argsort(np.argsort(points.sum(axis=0)))]
         stored = self.at(points, found)
-        (logp, score) = target.interpreted(points)
+        (logp, score) = target.density(points)
         if stored is None or score is None or not all(map(_close, stored, (logp, score))):
             self.order = None
         else:

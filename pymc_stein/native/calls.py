@@ -78,6 +78,11 @@ def make_handle(dispatcher: Any, floats: np.ndarray, ints: np.ndarray) -> np.nda
     return np.array(fields, dtype=np.int64)
 
 
+def as_rows(rows: np.ndarray) -> np.ndarray:
+    """Return rows as the one type of array that kernels are compiled for."""
+    return np.require(rows, np.float64, ["C", "W"])
+
+
 @intrinsic
 def _as_pointer(typing_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

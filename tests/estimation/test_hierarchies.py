@@ -51,7 +51,7 @@ def test_each_element_gets_its_own_slope_in_few_passes(target, name, rng):
     steps = 1e-6 * np.eye(points.shape[1])[target.positions]
     jacobian = np.array([function(points + h) - function(points - h) for h in steps]) / 2e-6
     direction = rng.normal(size=(d, slopes.size))
-    found = slopes.along(points, slopes.aim(lambda i, k: direction[i, k]), np.ones(d))
+    found = slopes.along(points, slopes.aim(lambda i, k: direction[i, k]))
     np.testing.assert_allclose(found, np.einsum("ink,ik->nk", jacobian, direction), 1e-6, 1e-6)
     assert slopes.passes <= most
     reads = np.broadcast_to(scipy.sparse.csr_array(slopes.reads).toarray(), (slopes.size, d))

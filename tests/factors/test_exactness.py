@@ -14,11 +14,11 @@ from pytensor.compile.ops import wrap_py
 import pymc_stein as ps
 from pymc_stein.factors import wide
 from pymc_stein.factors.supports import support
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.gate import Gate
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.ops import op_name
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import stabilise
 from tests.exact import PYTHON, assert_law, enumerate_model, full_logp, run_step, sample
 from tests.walks import assert_neighbours
@@ -207,7 +207,7 @@ def test_what_is_passed_over_is_named():
 def test_threads_leave_the_flags_and_the_filters_alone():
     x = pt.dvector("x")
     total = pytensor.scan(lambda a, b: a + b, [x], [x[0] * 0], return_updates=False)[-1]
-    function, barrier = BatchedFunction(Layout({x: np.ones(3)}), [total]), threading.Barrier(4)
+    function, barrier = Program(Layout({x: np.ones(3)}), [total]), threading.Barrier(4)
     before = pytensor.config.cxx, list(warnings.filters)
 
     def work(count):
@@ -227,25 +227,8 @@ def test_rewriting_ends_where_shapes_are_unknown():
     np.testing.assert_allclose(logs, np.log([[2, 3], [2, 3]]))
 
 
-def test_a_batch_of_reads_writes_and_splits_is_each_row_by_itself(rng):
-    x = pt.tensor(dtype="float64", shape=(3,))
-    square = pt.zeros((2, 2))[[0, 1, 1], [0, 0, 1]].set(x)
-    outputs = [pm.distributions.transforms.ordered.backward(x), square, square[1:].set(x[0])]
-    outputs += [x[1:].inc(x[0]), square[1, :1].inc(x[2]), x[[0, 0]].inc(x[1:])]
-    outputs += [*pt.split(x, [1, 2], n_splits=2), *pt.split(square, [1, 1], n_splits=2, axis=-1)]
-    z = (x > 0).astype("int64")
-    outputs += [x[z], square[z[0]], square[z, z[1]], square[z[:, None], z]]
-    outputs += [x[z].inc(x), square[z].inc(x[:2]), square[z, z[0]].inc(x[1]), x[z[2]].set(7.0)]
-    rows = rng.normal(size=(5, 3))
-    each = [[out.eval({x: row}, mode="FAST_COMPILE").ravel() for out in outputs] for row in rows]
-    function = BatchedFunction(Layout({x: rows[0]}), outputs)
-    assert np.isfinite(function.cost)
-    np.testing.assert_allclose(function(rows), [np.concatenate(parts) for parts in each])
-
-
 @pytest.mark.parametrize("shortest", [0, 1])
 def test_a_slice_whose_length_is_drawn_is_each_draws_own(rng, shortest):
-    """A batch takes its shape from the first draw, and would spread a slice of one over it."""
     with pm.Model() as model:
         head = pm.Normal("x", 1.0, shape=3)[: pm.DiscreteUniform("k", shortest, 2)].sum()
     draws = {"x": rng.normal(1.0, size=(2, 100, 3)), "k": rng.integers(shortest, 3, (2, 100))}

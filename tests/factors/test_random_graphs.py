@@ -8,13 +8,9 @@ import sys
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 
 import pymc_stein as ps
-from pymc_stein.graph.batched import BatchedFunction
-from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.layout import Layout
 from tests.exact import PYTHON, full_logp
 from tests.grammar import random_graph, random_point, run_batch
 from tests.walks import assert_neighbours
@@ -41,28 +37,6 @@ def check_graph(seed, native=False):
 def test_random_graphs():
     paths = set().union(*(check_graph(seed, native=seed < 2) for seed in range(50)))
     assert paths >= {"local", "linear", "whole"}
-
-
-def check_batch(seed):
-    """Tell whether NumPy takes the graph and its gradient in blocks, which must match its rows."""
-    model, rng = random_graph(seed, smooth=True), np.random.default_rng(seed)
-    logp = model.logp(model.potentials)
-    outputs = [
-        logp,
-        pytensor.grad(logp, model.rvs_to_values[model["b"]], disconnected_inputs="ignore"),
-    ]
-    points = [random_point(model, rng) for _ in range(4)]
-    points = [{var: point[var.name] for var in model.value_vars} for point in points]
-    function = BatchedFunction(Layout(points[0]), outputs)
-    if np.isfinite(function.cost):
-        each = [np.hstack([Evaluator(point).value(out) for out in outputs]) for point in points]
-        rows = np.array([Layout(point).example for point in points])
-        np.testing.assert_allclose(function(rows), each, rtol=1e-6, atol=1e-9)
-    return np.isfinite(function.cost)
-
-
-def test_blocks_of_random_graphs_match_their_rows():
-    assert sum(map(check_batch, range(20))) >= 10
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ def test_conditional_moments_and_laws_are_exact(tree, name):
     [block] = plan_of(model).blocks
     draws = Draws({"b": np.full((1, 1), 0.3)})
     own = block.conditional(STATISTICS[name](model["z"], model["b"]), draws)
-    given = Given({"b": np.array([0.3])}, 1, 1)
+    given = Given({"b": np.array([0.3])}, 1)
     [found] = own.moments(given, np.ones(own.size))
     np.testing.assert_allclose(found, [law @ (values - 1), law @ (values - 1) ** 2], atol=1e-12)
     assert (not own.levels.size) == (name in ("moving", "weighted"))

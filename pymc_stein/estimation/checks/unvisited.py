@@ -64,7 +64,7 @@ def check_blocks(context: Context) -> Iterator[Finding]:
     starts = {name: values[chosen] for name, values in given.variables.items()}
     rng = np.random.default_rng(0)
     for block in context.blocks:
-        starts |= block.draw(Given(starts, chosen.size, given.total), rng)
+        starts |= block.draw(Given(starts, chosen.size), rng)
     joint, rows = context.target.joint(starts)
     first = {joint.model.values_to_rvs[v]: at.start for v, at in joint.sites.layout.slices.items()}
     found = [Unvisited(first[own.variable] + own.element, *own[2:]) for own in rare]

@@ -23,8 +23,8 @@ from pymc_stein.model.statistic import Part, Statistic
 from pymc_stein.numerics import regression
 from pymc_stein.numerics.warp import IDENTITY, LOG, LOGIT, Warp
 
-_MOST_AXES, _MOST_PASSES, _MOST_DIFFERENCES = 16, 16, 60_000
-"""An array's slopes may take that many central differences, or more up to that many values."""
+_MOST_AXES, _MOST_PASSES, _MOST_VALUES = 16, 16, 60_000
+"""An array's slopes may take that many passes, or more up to that many values."""
 
 _COSTLY = "its slopes cost too much"
 _JUMPY = "it may jump as the continuous variables move"
@@ -57,7 +57,7 @@ class LangevinPair:
         self._spread = training.position.std(axis=0)
         self._link = Warp.of(IDENTITY, statistic.size)
         self._factor = np.ones(statistic.size)
-        self._differenced: list[tuple[Part, Slopes]] = []
+        self._differentiated: list[tuple[Part, Slopes]] = []
         self._aims: dict[tuple[int, int], np.ndarray] = {}
         self._left_out = {
             why: np.zeros(statistic.size, dtype=bool) for why in (_COSTLY, _JUMPY, _UNLINKED)
@@ -111,7 +111,7 @@ class LangevinPair:
     ) -> None:
         """Give functions of the hyperparameters alone their cleaned score, where it does better."""
         alone = np.isin(self._twin, hyper.places)
-        for part, slopes in self._differenced:
+        for part, slopes in self._differentiated:
             alone[part.columns] = slopes.within(hyper.places)
         alone = alone[self._own]
         cleaned = hyper.score(training)
@@ -154,12 +154,12 @@ class LangevinPair:
             self._left_out[_JUMPY][columns] = ~self.followed[columns]
             return
         slopes = target.remembered(("slopes", expression), lambda: Slopes(target, part.expression))
-        if slopes.passes > max(_MOST_PASSES, _MOST_DIFFERENCES / part.size):
+        if slopes.passes > max(_MOST_PASSES, _MOST_VALUES / part.size):
             self._left_out[_COSTLY][columns] = ~self.followed[columns]
             return
         self._twin[columns] = -1
         self.followed[columns] = usable
-        self._differenced.append((part, slopes))
+        self._differentiated.append((part, slopes))
         if set(variables).isdisjoint(target.discrete):  # A flip could leave a warp's domain.
             self._straighten(part, slopes, training)
 
@@ -195,7 +195,7 @@ class LangevinPair:
         with np.errstate(all="ignore"):
             z = np.nan_to_num((some.values[:, part.columns] - values.mean(0)) / values.std(axis=0))
             trend = partial(_covariances, some.position - some.position.mean(axis=0), z)
-            slopes = own.along(some.points, own.aim(trend), self._spread)
+            slopes = own.along(some.points, own.aim(trend))
             best = np.full(part.size, np.inf)
             for warp in self._candidates(part)[::-1] + Warp.fitted(
                 some.values[:, part.columns], slopes
@@ -250,10 +250,10 @@ class LangevinPair:
         twinned = np.flatnonzero(self._twin >= 0)
         slope[:, twinned] = self._direction(fold, 0, self._twin[twinned], twinned)
         slope *= self._factor * self._link.stretch(sample.values)
-        for part, slopes in self._differenced:
+        for part, slopes in self._differentiated:
             if (key := (fold, part.columns.start)) not in self._aims:
                 self._aims[key] = slopes.aim(partial(self._direction, *key))
-            slope[:, part.columns] = slopes.along(sample.points, self._aims[key], self._spread)
+            slope[:, part.columns] = slopes.along(sample.points, self._aims[key])
         return slope
 
     def axes(self, sample: Sample) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -267,13 +267,13 @@ class LangevinPair:
         with np.errstate(all="ignore"):
             ratio = self._link.stretch(sample.values) / self.warp.stretch(sample.values)
         slopes *= self._factor * np.where(self._twin >= 0, ratio, 0.0)
-        for part, own in self._differenced:
+        for part, own in self._differentiated:
             with np.errstate(all="ignore"):
                 stretch = self.warp[part.columns].stretch(sample.values[:, part.columns])
                 for k in own.inputs:
                     if (key := (-1 - k, part.columns.start)) not in self._aims:
                         self._aims[key] = own.aim(partial(_one_axis, k, float(self._spread[k])))
-                    found = own.along(sample.points, self._aims[key], self._spread)
+                    found = own.along(sample.points, self._aims[key])
                     slopes[k, :, part.columns] = found / stretch
         drifts = (sample.score * self._spread).T[:, :, None] * self.followed
         return list(zip(drifts, slopes))

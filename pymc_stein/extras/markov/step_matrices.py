@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from pymc_stein.extras.markov.laws import off_diagonal
 from pymc_stein.factors.moves import SWAP, move_shares
-from pymc_stein.graph.batched import BatchedFunction
+from pymc_stein.graph.program import Program
 from pymc_stein.model.site_density import log_density_terms
 from pymc_stein.steps.flip.kernel import BINARY_PROPOSAL, REACHES, TRANSFERS_PER_CELL
 from pymc_stein.steps.flip.step import SingleSiteFlip
@@ -46,7 +46,7 @@ class StateSpace:
         rows = np.tile(rows, (len(digits), 1))
         rows[:, layout.positions(step.vars)] = sites.origin + digits
         terms = list(log_density_terms(step.model).values())
-        logs = BatchedFunction(layout, terms)(rows).sum(axis=1)
+        logs = Program(layout, terms)(rows).sum(axis=1)
         possible = np.isfinite(logs)
         self.digits = digits[possible]
         self.logs = logs[possible]

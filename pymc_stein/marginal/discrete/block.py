@@ -9,11 +9,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.data import Current
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.feed import Feed
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import stabilise, substitute, with_real_powers
 from pymc_stein.marginal.block import Block, Given, RareValues
 from pymc_stein.marginal.discrete.conditional import SumConditional
@@ -28,6 +27,7 @@ from pymc_stein.model.discontinuities import margins
 from pymc_stein.model.log_density import join, with_observations
 from pymc_stein.model.site_density import log_density_terms
 from pymc_stein.model.statistic import Arrays, read_variables
+from pymc_stein.native.calls import as_rows
 from pymc_stein.traces.chunks import chunks, read
 from pymc_stein.traces.draws import Draws
 
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from pymc_stein.marginal.discrete.planner import SumPlanner
 
 _FIRST_LOOK = 100
-"""So few draws need no compiler, and show most ranges that are too short."""
+"""So few draws show most ranges that are too short."""
 _CELLS = 2_000_000
 """The search for rare values takes as many draws as have this many beliefs, from 20 to 500."""
 
@@ -130,16 +130,14 @@ class SumBlock(Block):
         return block._conditionals[statistic].get(build)
 
     @cached_property
-    def _tables(self) -> Feed:
-        return Feed(self.layout, [self.summation.entries()])
+    def _tables(self) -> Program:
+        return Program(self.layout, [self.summation.entries()])
 
     def draw(self, given: Given, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Draw the variables by sampling backward through the elimination."""
         sites = self.summation.sites
         rows = given.rows(self.layout)
-        # A trace that repeats one point, or a block that reads none, needs one evaluation.
-        points = given.total if given.count < 2 or (rows != rows[0]).any() else 1
-        digits, failed = draw_digits(self.summation, self._tables, rows, rng, points)
+        digits, failed = draw_digits(self.summation, self._tables, rows, rng)
         if failed >= 0:
             raise ValueError(f"At one of the draws, {self._blame(rows[failed])}.")
         if sites.origin.any():
@@ -179,12 +177,12 @@ class SumBlock(Block):
         names = listing(rv.name for rv in self.variables)
         return f"{listing(culprits) or 'the model'} has probability zero for every state of {names}"
 
-    def _beliefs(self, rows: np.ndarray, points: int, slot: np.ndarray) -> np.ndarray:
+    def _beliefs(self, rows: np.ndarray, slot: np.ndarray) -> np.ndarray:
         """Return the probabilities of some slots, given each row."""
         beliefs = np.empty((len(rows), slot.size))
         packed = pack(self.summation.schedule)
-        for some, handle, own in self._tables.pieces(rows, points):
-            beliefs_at(packed, handle, own, slot, beliefs[some], np.empty((len(own), 0)))
+        tables = self._tables.function()
+        beliefs_at(packed, tables.handle, as_rows(rows), slot, beliefs, np.empty((len(rows), 0)))
         return beliefs
 
     def rare_values(self, given: Given, chance: float) -> list[RareValues]:
@@ -195,7 +193,7 @@ class SumBlock(Block):
         digit = np.arange(site.size) - firsts[site]
         rows = given.rows(self.layout)
         rows = rows[:: -(-len(rows) // np.clip(_CELLS // site.size, 20, 500))]
-        chances = self._beliefs(rows, given.total, self.summation.slots(site, digit)).mean(axis=0)
+        chances = self._beliefs(rows, self.summation.slots(site, digit)).mean(axis=0)
         usual = np.maximum.reduceat(chances, firsts)[site]
         found = []
         for rv, (var, part) in zip(self.variables, sites.layout.slices.items()):
@@ -209,15 +207,15 @@ class SumBlock(Block):
         return found
 
     @cached_property
-    def _prior_tails(self) -> BatchedFunction:
-        return BatchedFunction(self.layout, list(self.tails.values()))
+    def _prior_tails(self) -> Program:
+        return Program(self.layout, list(self.tails.values()))
 
-    def beyond(self, rows: np.ndarray, points: int) -> np.ndarray:
+    def beyond(self, rows: np.ndarray) -> np.ndarray:
         """Return, for each row, the mass past the counts' ranges: the prior's or the posterior's.
 
         The posterior's is continued from the last two values, and so cannot see a further mode.
         """
-        beliefs = self._beliefs(rows, points, self._last_slots(self.tails))
+        beliefs = self._beliefs(rows, self._last_slots(self.tails))
         last, before = np.split(beliefs, 2, axis=1)
         with np.errstate(all="ignore"):
             posterior = continued(last, before, np.where).sum(axis=1)
@@ -248,11 +246,10 @@ class SumBlock(Block):
         if any(example[var.name].shape != x.shape for var, x in self.layout.point.items()):
             return True  # Whatever reads the draws next says what is wrong with them.
         width = self.layout.size + 2 * self.summation.sites.count
-        strides = [(max(draws.size // _FIRST_LOOK, 1), _FIRST_LOOK), (1, draws.size)]
-        for stride, points in strides if arrays else [(draws.size, 1)]:
+        for stride in [max(draws.size // _FIRST_LOOK, 1), 1] if arrays else [draws.size]:
             for chunk in chunks(draws.shape, width, stride):
                 rows = join(self.layout, read(arrays, chunk), len(range(*chunk[1:])))
-                if (self.beyond(rows[np.isfinite(rows).all(axis=1)], points) > NEGLIGIBLE).any():
+                if (self.beyond(rows[np.isfinite(rows).all(axis=1)]) > NEGLIGIBLE).any():
                     return False
         return True
 

@@ -11,8 +11,8 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_stein.graph.feed import Feed
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program import Program
 from pymc_stein.marginal.block import Conditional, Given, Need
 from pymc_stein.marginal.discrete.conditional_kernel import beliefs_at, laws_at, moments_at
 from pymc_stein.marginal.discrete.elimination import pack
@@ -39,7 +39,7 @@ class SumConditional(Conditional):
         graphs = [summation.entries(), plan.entries]
         read = set(ancestors(graphs))
         self.inputs = Layout({var: value for var, value in terms.point.items() if var in read})
-        self._tables = Feed(self.inputs, graphs)
+        self._tables = Program(self.inputs, graphs)
         self._packed = pack(plan.schedule)
         self._counts = plan.counts() if plan.is_sum else None
         self.size = plan.size
@@ -65,8 +65,8 @@ class SumConditional(Conditional):
         """Return the arrays that a kernel fills in, with one row for each draw."""
         rows = given.rows(self.inputs) if self.inputs.size else np.empty((1, 0))
         results = [np.zeros((len(rows), *shape)) for shape in shapes]
-        for some, handle, own in self._tables.pieces(rows, given.total):
-            kernel(self._packed, handle, own, self._plan.slot, *more, *(r[some] for r in results))
+        tables = self._tables.function()
+        kernel(self._packed, tables.handle, rows, self._plan.slot, *more, *results)
         return results if self.inputs.size else [part.repeat(given.count, 0) for part in results]
 
     def _beliefs(self, given: Given) -> tuple[np.ndarray, np.ndarray]:

@@ -150,7 +150,7 @@ class SumPlanner:
         start = block.layout.example
         if block.summation.work > _MOST_SEARCHED:
             raise NotSummable("no range that can be afforded holds all the mass of its counts")
-        return block.is_possible(start) and block.beyond(start[None], 1)[0] <= NEGLIGIBLE
+        return block.is_possible(start) and block.beyond(start[None])[0] <= NEGLIGIBLE
 
     def _block(
         self,

@@ -85,7 +85,7 @@ def _ever_wider(doubled: Callable[[int], SumConditional]) -> Iterator[SumConditi
 
 def _as_given(layout: Layout, rows: np.ndarray) -> Given:
     variables = {var.name: rows[:, part] for var, part in layout.slices.items()}
-    return Given(variables, len(rows), len(rows))
+    return Given(variables, len(rows))
 
 
 def _telling_draws(

@@ -10,12 +10,13 @@ from pytensor.graph.basic import Variable
 
 from pymc_stein.factors.sites import prior_evaluator
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.feed import Feed
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import substitute
 from pymc_stein.marginal.discrete.elimination import draw_states, pack
 from pymc_stein.marginal.discrete.elimination_op import eliminate
 from pymc_stein.marginal.discrete.summation import Summation
+from pymc_stein.native.calls import as_rows
 from pymc_stein.native.stream import stream_of
 
 _BREACH_OF_DATA, _BREACH_OF_PRIOR = -1e6, -1e9
@@ -25,16 +26,14 @@ _SPREADS = np.repeat([0.0, 1.0, 3.0, 10.0], [1, 3, 4, 4])
 
 
 def draw_digits(
-    summation: Summation, tables: Feed, rows: np.ndarray, rng: np.random.Generator, points: int
+    summation: Summation, tables: Program, rows: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, int]:
     """Return a state for each row, and the first row that has none, or -1."""
     digits = np.empty((len(rows), summation.sites.count), dtype=np.int64)
     packed = pack(summation.schedule)
     stream = stream_of(rng)
-    for some, handle, own in tables.pieces(rows, points):
-        if (failed := draw_states(packed, handle, own, stream, digits[some])) >= 0:
-            return digits, some.start + failed
-    return digits, -1
+    function = tables.function()
+    return digits, draw_states(packed, function.handle, as_rows(rows), stream, digits)
 
 
 def _values(layout: Layout, row: np.ndarray) -> dict[Variable, np.ndarray]:
@@ -62,8 +61,8 @@ def blame(
         values = evaluator.value(summation.closed([table.values])[0])
         breach = _BREACH_OF_PRIOR if name in priors else _BREACH_OF_DATA
         eased[table.values] = pt.constant(np.where(np.isfinite(values), values, breach))
-    tables = Feed(layout, summation.closed(substitute([summation.open_entries], eased)))
-    [digits], _ = draw_digits(summation, tables, row[None], np.random.default_rng(0), 1)
+    tables = Program(layout, summation.closed(substitute([summation.open_entries], eased)))
+    [digits], _ = draw_digits(summation, tables, row[None], np.random.default_rng(0))
     state = _values(summation.sites.layout, digits + summation.sites.origin)
     evaluator = Evaluator(state | _values(layout, row))
     names = []

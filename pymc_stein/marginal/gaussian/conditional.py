@@ -11,11 +11,11 @@ import scipy.special
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.elements import Elements
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.locality import Locality
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import substitute
 from pymc_stein.marginal.block import Conditional, Given, Need
 from pymc_stein.marginal.gaussian.log_density import CollapsedDensity
@@ -50,7 +50,7 @@ class TwoNormals(Conditional):
             raise NotGaussian("it reads another coefficient's indicator")
         graphs = [substitute([statistic], block.setting(d, c))[0] for c in (0, 1) for d in (0, 1)]
         read = set(ancestors(graphs))
-        self._lines = BatchedFunction(Layout({v: x for v, x in point.items() if v in read}), graphs)
+        self._lines = Program(Layout({v: x for v, x in point.items() if v in read}), graphs)
 
     @property
     def width(self) -> int:

@@ -1,21 +1,21 @@
 """A model as the estimators see it once its Gaussian coefficients are integrated out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
 
 from pymc_stein.factors.moves import MoveKinds
-from pymc_stein.graph.compiled import CompiledGraph
-from pymc_stein.graph.gradients import pull_back
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.lock import COMPILING
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import flatten
 from pymc_stein.marginal.gaussian.likelihood import marginals_at
 from pymc_stein.marginal.gaussian.proof import GaussianBlock
 from pymc_stein.marginal.gaussian.state import Collapsed
-from pymc_stein.model.log_density import LogDensity
+from pymc_stein.model.log_density import LogDensity, with_gradient_if_any
 from pymc_stein.model.site_density import SiteDensity, log_density_terms
 
 _CELLS = 2_000_000
@@ -35,10 +35,6 @@ class CollapsedDensity(LogDensity):
         self._rest = log_density_terms(model, without=block.terms)
         entries = flatten(block.tables)
         self.terms = self._rest | {", ".join(sorted(block.terms)): entries.sum()}
-        self._weights = pt.tensor("weights", dtype="float64", shape=(self._entries,))
-        rest = pt.add(pt.constant(0.0, dtype="float64"), 0.0, *self._rest.values())
-        weights = {entries: self._weights, rest: pt.ones((), "float64")}
-        self._gradient = pull_back(weights, self.continuous) if self.continuous else None
 
     @property
     def _entries(self) -> int:
@@ -48,13 +44,19 @@ class CollapsedDensity(LogDensity):
     def _collapsed(self) -> Collapsed:
         return self.remembered("block", lambda: Collapsed(self.block, self.layout, self._rest))
 
-    def slow_ops(self) -> list[str]:
+    def slow_ops(self) -> Sequence[str]:
         """Return the ops of the density that run in Python."""
         return self._collapsed().tables.slow_ops
 
-    def _score(self) -> CompiledGraph:
-        layout = Layout(self.layout.point | {self._weights: np.zeros(self._entries)})
-        return self.remembered("score", lambda: layout.compile(self._gradient or []))
+    @cached_property
+    def _program(self) -> Program:
+        """A stand-in with the same gradient, given the density's derivative in each entry."""
+        weights = pt.tensor("weights", dtype="float64", shape=(self._entries,))
+        layout = Layout(self.layout.point | {weights: np.zeros(self._entries)})
+        weighted = (weights * flatten(self.block.tables)).sum()
+        return with_gradient_if_any(
+            layout, pt.add(weighted, 0.0, *self._rest.values()), self.continuous
+        )
 
     def _run(self, points: np.ndarray, *wanted: bool) -> list[np.ndarray]:
         """Return the log density, and those that are wanted of derivatives, odds and laws."""
@@ -73,7 +75,7 @@ class CollapsedDensity(LogDensity):
         for start in range(0, len(points), step := max(_CELLS // self._entries, 1)):
             some = slice(start, start + step)
             logp[some], weights, _, _ = self._run(points[some], True, False, False)
-            score[some] = self._score().map(np.hstack([points[some], weights]), score.shape[1])
+            score[some] = self._program(np.hstack([points[some], weights]))[:, 1:]
         return logp, score
 
     def site_density(self, kinds: MoveKinds) -> SiteDensity:

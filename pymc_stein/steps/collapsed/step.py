@@ -12,9 +12,9 @@ from pytensor.graph.basic import Variable
 from pymc_stein.factors.moves import read_moves
 from pymc_stein.factors.site_function import SiteFunction
 from pymc_stein.factors.sites import Sites, is_discrete
-from pymc_stein.graph.batched import BatchedFunction
 from pymc_stein.graph.data import Current
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program import Program
 from pymc_stein.graph.variables import observations, owners
 from pymc_stein.marginal.gaussian.cholesky import OVERFLOWED
 from pymc_stein.marginal.gaussian.proof import GaussianBlock, NotGaussian, gaussian_block
@@ -69,7 +69,7 @@ class _Moves:
         if np.count_nonzero(vector[source] != off) > _CROWDED:
             sparse = vector.copy()
             sparse[source] = off
-            if np.isfinite(BatchedFunction(self.layout, self._terms)(sparse[None]).sum()):
+            if np.isfinite(Program(self.layout, self._terms)(sparse[None]).sum()):
                 vector[:] = sparse
 
 
