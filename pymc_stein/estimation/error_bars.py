@@ -71,7 +71,7 @@ def _rounding(context: Context) -> float:
 _FLOAT32_CONSTANTS = 5e-8
 """In sds. PyTensor keeps some of a model's constants as float32, which limits even an exact fit."""
 _OUTRUN = 2.0
-"""Weights that outrun the draws show about a quarter of their variance."""
+"""Doubtful weights show about a quarter of their variance, so the standard error is doubled."""
 
 UNDERSTATED = {
     Rank.CUBIC_GRADIENTS: 2.25,
@@ -324,7 +324,7 @@ def least_for_conditional_means(
 
 
 def beyond_bumps(context: Context, means: np.ndarray) -> np.ndarray:
-    """Allow for the two tails, of which bumps say nothing however well they fit the draws."""
+    """Allow for the two tails, which local controls do not constrain however well they fit."""
     return 2 * np.ptp(means, axis=0) / context.effective_size
 
 
@@ -347,8 +347,8 @@ def for_conditional_moments(context: Context, found: Estimates, is_corrected: bo
     return Estimates(found.estimate, np.maximum(found.mcse, least), found.naive, naive_mcse)
 
 
-def beside(found: Estimates, usual: np.ndarray) -> Estimates:
-    """Add back a series' usual value. Beside one, a double cannot hold a chance of 1e-20."""
+def with_baseline(found: Estimates, usual: np.ndarray) -> Estimates:
+    """Add back a series' usual value, with its rounding: in a double, 1 + 1e-20 is 1."""
     mcse = np.maximum(found.mcse, np.minimum(2e-16 * np.abs(usual), found.naive_mcse))
     return Estimates(found.estimate + usual, mcse, found.naive + usual, found.naive_mcse)
 

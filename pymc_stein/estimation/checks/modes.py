@@ -19,7 +19,7 @@ _MOST_MODES = 8
 
 
 def check_movement(context: Context) -> Iterator[Finding]:
-    """Find variables that never move, of the kinds whose other values cannot be searched."""
+    """Find constant continuous variables, and vectors with a fixed sum that never change."""
     position = context.training.position
     if (constant := (position == position[0]).all(axis=0)).any():
         told = f"The draws of {context.coordinate_names(constant)} are constant."

@@ -78,7 +78,7 @@ def _means(context: Context, part: int, element: np.ndarray, function: Callable)
     found = own.corrected(context, targets)
     if targets is not None and np.ptp(element) == 0:  # One law, which mostly moves with its mean.
         found = _with_bumps(context, own, targets, found)
-    estimates = error_bars.beside(found.estimates, own.usual)
+    estimates = error_bars.with_baseline(found.estimates, own.usual)
     unfitted = found.unfitted and (found.unfitted[0] + own.usual, found.unfitted[1])
     ends = own.usual + own.table.min(axis=1), own.usual + own.table.max(axis=1)
     estimates = error_bars.settled(estimates, context.usable()[column])

@@ -78,7 +78,7 @@ def conditional_moments(context: Context, order: int | str = "auto") -> dict[str
         spread, context.usable("variance") & (first.estimate != first.naive)
     )
     centre = powers.centre
-    mean = error_bars.beside(first, centre)
+    mean = error_bars.with_baseline(first, centre)
     unfitted = found.unfitted and (centre + found.unfitted[0][:size], found.unfitted[1][:size])
     return {
         "mean": Candidate(mean, found.step[:size], low, high, unfitted, found.findings),

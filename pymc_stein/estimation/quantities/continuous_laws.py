@@ -42,6 +42,6 @@ def continuous_probabilities(context: Context, at: np.ndarray) -> Candidate:
     series = _RarerSide(context.conditionals, at, upper)
     targets = at_training(context, series.expected) if context.usable().any() else None
     found = corrected_series(context, series.drawn, series.expected, targets, np.ones(at.size))
-    estimates = error_bars.beside(found.estimates.reshaped(*at.shape), upper)
+    estimates = error_bars.with_baseline(found.estimates.reshaped(*at.shape), upper)
     estimates = error_bars.settled(estimates, context.usable())
     return Candidate(estimates, 1.0, 0.0, 1.0, findings=found.findings)
