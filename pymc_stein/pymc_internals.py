@@ -8,6 +8,7 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
 from pymc.sampling.parallel import _cpu_count
+from pymc.step_methods import STEP_METHODS
 from pytensor.graph.basic import Variable
 
 register_logprob = _logprob.register
@@ -25,6 +26,11 @@ def default_transform(rv: Variable) -> Any:
 def cpu_count() -> int:
     """Return the number of cores that ``pm.sample`` takes the machine to have."""
     return _cpu_count()
+
+
+def preferred_step(rv: Variable) -> type:
+    """Return the kind of step that ``pm.sample`` would give a variable that has a gradient."""
+    return max(STEP_METHODS, key=lambda step: step._competence(rv, True))
 
 
 def share_dims(source: Model, target: Model) -> None:

@@ -30,12 +30,12 @@ def empty_like(model: Model, kind: type[M] = Model) -> M:
     return result
 
 
-def shallow_copy(model: Model) -> Model:
+def shallow_copy(model: Model, kind: type[M] = Model) -> M:
     """Return a model with the same variables, to which more can be added.
 
     PyMC's own copy would have new variables, and refuses a model with initial values.
     """
-    result: Model = empty_like(model)
+    result = empty_like(model, kind)
     for name in _CONTAINERS:
         ours, theirs = getattr(result, name), getattr(model, name)
         for item in theirs:

@@ -1,17 +1,59 @@
-"""A model's initial values, where they would get in the way."""
+"""A model's initial values: found with nothing compiled, and left out where they are in the way."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from pymc import Model
-from pymc.initial_point import make_initial_point_fn
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
 
+from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.rewriting import rewritten
 from pymc_stein.model.copies import shallow_copy
 
 
 def is_prior(initval: Any) -> bool:
     """Tell whether an initial value asks for a draw from the prior."""
     return isinstance(initval, str) and initval == "prior"
+
+
+def initial_points(
+    model: Model, overrides: Mapping | None = None, jitter: bool = False, natural: bool = False
+) -> Callable[[int], dict[str, np.ndarray]]:
+    """Return what PyMC's ``make_initial_point_fn`` does, but with no function to wait for.
+
+    The result takes a seed, and may be called from any thread. Its points hold the value
+    variables by name or, if ``natural``, the free variables.
+    """
+    graphs = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies={
+            **model.rvs_to_initial_values,
+            **convert_str_to_rv_dict(model, overrides or {}),
+        },
+        jitter_rvs=set(model.free_RVs) if jitter else None,
+        return_transformed=not natural,
+    )
+    graphs = rewritten(graphs, _unchecked)
+    names = [var.name for var in (model.free_RVs if natural else model.value_vars)]
+    generators = [var for var in graph_inputs(graphs) if isinstance(var.type, RandomType)]
+
+    def point(seed: int) -> dict[str, np.ndarray]:
+        streams = np.random.default_rng(seed).spawn(len(generators))
+        evaluator = Evaluator(dict(zip(generators, streams)))
+        return {name: np.array(evaluator.value(graph)) for name, graph in zip(names, graphs)}
+
+    return point
+
+
+def _unchecked(node: Apply, inputs: list[Variable]) -> Variable | None:
+    """Leave it to the density to refuse a start with invalid parameters."""
+    return inputs[0] if isinstance(node.op, CheckParameterValue) else None
 
 
 def typical_start(model: Model) -> dict[str, np.ndarray]:
@@ -21,11 +63,10 @@ def typical_start(model: Model) -> dict[str, np.ndarray]:
     """
     drawn = [rv for rv in model.free_RVs if is_prior(model.rvs_to_initial_values.get(rv))]
     if drawn:
-        overrides = dict.fromkeys(drawn, "support_point")
-        start = make_initial_point_fn(model=model, overrides=overrides)(0)
+        start = initial_points(model, dict.fromkeys(drawn, "support_point"))(0)
         if all(np.isfinite(value).all() for value in start.values()):
             return start
-    return model.initial_point(random_seed=0)
+    return initial_points(model)(0)
 
 
 def without_initial_values(model: Model) -> Model:

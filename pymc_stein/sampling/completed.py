@@ -1,4 +1,4 @@
-"""Turn the draws of a summed model into the trace that ``pm.sample`` would give for the whole."""
+"""Turn the draws of what was sampled into the trace that ``pm.sample`` would give."""
 
 import time
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from pymc_stein.marginal.block import Block
 from pymc_stein.marginal.plan import Plan
 from pymc_stein.messages import TALKATIVE
 from pymc_stein.model.initial_values import without_initial_values
-from pymc_stein.model.recorded import relabelled
+from pymc_stein.model.recorded import data_groups, relabelled
 from pymc_stein.sampling.interrupts import stored_groups
 from pymc_stein.sampling.keywords import Options
 from pymc_stein.sampling.recover import add_summed
@@ -34,8 +34,11 @@ def completed(trace: Any, plan: Plan, blocks: Sequence[Block], options: Options)
     elif options.get("compute_convergence_checks", True) and not options.get("quiet"):
         _log_convergence(trace, plan, blocks)
     start = time.perf_counter()
-    rng = get_random_generator(options.get("random_seed"))  # The chains use its children.
-    add_summed(groups, plan, blocks, None if densities else wanted, rng, TALKATIVE.get())
+    if blocks:
+        rng = get_random_generator(options.get("random_seed"))  # The chains use its children.
+        add_summed(groups, plan, blocks, None if densities else wanted, rng, TALKATIVE.get())
+    else:
+        groups = groups | {k: data for k, data in data_groups(model).items() if k not in groups}
     attrs = groups["posterior"].attrs
     attrs["sampling_time"] = attrs.get("sampling_time", 0.0) + time.perf_counter() - start
     for key, names in densities.items():

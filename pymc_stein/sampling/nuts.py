@@ -1,20 +1,17 @@
-"""NUTS for what is left after summing: nutpie's where it can serve, and otherwise PyMC's choice."""
+"""NUTS for a model with no discrete variable: nutpie's where it can serve, and otherwise PyMC's."""
 
-import inspect
-import time
-from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
 import pymc as pm
 from pymc import Model
-from pymc.util import get_random_generator
 
-from pymc_stein.model.log_density import gradient
-from pymc_stein.native.numba_internals import repeatable_code
-from pymc_stein.sampling.interrupts import equal_lengths, stored_groups
-from pymc_stein.sampling.keywords import Options, Place, chains_and_cores, placed
-from pymc_stein.traces.containers import rebuild
+from pymc_stein.model.memory import remembered_for
+from pymc_stein.sampling.by_nutpie import sample_by_nutpie
+from pymc_stein.sampling.by_pymc import sample_by_pymc
+from pymc_stein.sampling.interrupts import equal_lengths
+from pymc_stein.sampling.keywords import Options, Place, placed
+from pymc_stein.sampling.programs import Start, density_program, is_for_nuts, is_plain, recorded
 
 
 def has_nutpie() -> bool:
@@ -22,24 +19,18 @@ def has_nutpie() -> bool:
     return find_spec("nutpie") is not None
 
 
-def sample_continuous(
-    draws: int, model: Model, options: Options, remember: Callable[[Any, Callable], Any]
-) -> Any:
-    """Sample a model with no discrete variable. ``remember`` keeps what has been compiled.
-
-    We call nutpie ourselves, since ``pm.sample`` compiles at every call, and on PyMC 5 loses
-    keywords on the way to it.
-    """
-    if not has_nutpie() or placed(options, Place.PYMC_NUTS):
+def sample_continuous(draws: int, model: Model, start: Start, options: Options) -> Any:
+    """Sample a model with no discrete variable, and compile nothing if the keywords allow that."""
+    start_for_each_chain = isinstance(options.get("initvals"), list)  # nutpie takes only one.
+    if not has_nutpie() or placed(options, Place.PYMC_NUTS) or start_for_each_chain:
         options = {"nuts_sampler": "pymc"} | options
-    if _nutpie_serves(options):
-        names = options.get("var_names")
-        if initvals := options.get("initvals"):  # They are compiled in.
-            compiled = _compile(model, names, initvals)
-        else:
-            compiled = remember(("nutpie", str(names)), lambda: _compile(model, names, None))
-        if compiled is not None:
-            return _run(compiled, draws, model, options)
+    if options.get("nuts_sampler") == "pymc":
+        return sample_by_pymc(draws, model, start, options)
+    if _nutpie_serves(options) and is_for_nuts(model):
+        density = remembered_for(model, "sampled density", lambda: density_program(model, start))
+        outputs = recorded(model, options.get("var_names"))
+        if density is not None and is_plain(outputs):
+            return sample_by_nutpie(draws, model, density, outputs, options)
     return equal_lengths(pm.sample(draws, model=model, **options))
 
 
@@ -47,47 +38,6 @@ def _nutpie_serves(options: Options) -> bool:
     return (
         options.get("nuts_sampler", "nutpie") == "nutpie"
         and not placed(options, Place.PM_SAMPLE, Place.PYMC_NUTS)
-        and not isinstance(options.get("initvals"), list)  # It has no start for each chain.
+        and not isinstance(options.get("initvals"), list)
         and not isinstance(options.get("progressbar"), str)  # It has one form of bar.
     )
-
-
-def _compile(model: Model, var_names: list[str] | None, initvals: dict | None) -> Any:
-    import nutpie
-
-    if gradient(model.logp(), model.value_vars) is None:
-        return None
-    with repeatable_code():
-        return nutpie.compile_pymc_model(model, var_names=var_names, initial_points=initvals)
-
-
-def _run(compiled: Any, draws: int, model: Model, options: Options) -> Any:
-    import nutpie
-
-    chains, cores = chains_and_cores(options)
-    tune = options.get("tune", inspect.signature(pm.sample).parameters["tune"].default)
-    [stream] = get_random_generator(options.get("random_seed")).spawn(1)
-    nuts = options.get("nuts", {})
-    start = time.perf_counter()
-    trace = nutpie.sample(
-        compiled,
-        draws=draws,
-        tune=None if tune is None else max(tune, 1),  # nutpie cannot start without warm-up.
-        chains=chains,
-        cores=cores,
-        seed=int(stream.integers(2**30)),
-        save_warmup=not options.get("discard_tuned_samples", True),
-        progress_bar=bool(options.get("progressbar", True)) and not options.get("quiet"),
-        target_accept=nuts.get("target_accept", 0.8),
-        maxdepth=nuts.get("max_treedepth", 10),
-    )
-    groups = stored_groups(equal_lengths(trace))
-    transformed = {var.name for var in model.value_vars} - set(model.named_vars)
-    for name in {"posterior", "warmup_posterior"} & set(groups):  # Older releases keep these.
-        used = [key for key in groups[name] if key not in transformed]
-        groups[name] = groups[name][used].assign_attrs(
-            inference_library="nutpie",
-            inference_library_version=nutpie.__version__,
-            sampling_time=time.perf_counter() - start,
-        )
-    return rebuild(trace, {name: group for name, group in groups.items() if group.sizes})

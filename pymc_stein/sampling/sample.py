@@ -1,6 +1,6 @@
 """One call that samples any model as fast as we know how."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from pymc_stein.messages import TALKATIVE, listing, positive_integer, tell, warn
 from pymc_stein.model.initial_values import without_initial_values
 from pymc_stein.model.lookup import require_model
 from pymc_stein.model.memory import remembered_for
+from pymc_stein.sampling.by_pymc import sample_by_pymc
 from pymc_stein.sampling.completed import completed
 from pymc_stein.sampling.interrupts import equal_lengths, is_whole, stored_groups
 from pymc_stein.sampling.keywords import (
@@ -25,6 +26,7 @@ from pymc_stein.sampling.keywords import (
     without,
 )
 from pymc_stein.sampling.nuts import sample_continuous
+from pymc_stein.sampling.programs import Start, is_for_nuts
 from pymc_stein.sampling.starts import with_starts
 from pymc_stein.sampling.strategy import Strategy, choose_strategy
 from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild
@@ -37,8 +39,9 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
     Labels, hidden states and counts are summed out where that pays. Indicators of a regression
     move with their coefficients, or with those integrated out. Others are flipped.
 
-    What is left goes to ``pm.sample``, and to nutpie if that is installed and all of it is
-    continuous. The summed variables are then drawn exactly. :func:`explain` tells the plan.
+    What is left goes to NUTS: nutpie's if that is installed and all of it is continuous, and
+    otherwise PyMC's. The summed variables are then drawn exactly. Nothing is compiled for a model
+    that is made of the usual operations. :func:`explain` tells the plan.
 
     Parameters
     ----------
@@ -76,13 +79,13 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
     TALKATIVE.set(bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet"))
     plan = plan_of(model)
     if not plan.terms.discrete and not plan.blocks:
-        return equal_lengths(pm.sample(draws, model=model, **kwargs))
+        return _sample_whole(draws, plan, kwargs)
     options = read_keywords(model, draws, kwargs)
     while True:
         strategy = _strategy(plan, options)
         started = with_starts(plan.terms, strategy, options)
         if not strategy.blocks:
-            return _by_steps(draws, model, strategy, started)
+            return _by_steps(draws, model, plan.terms.start, strategy, started)
         trace = _sample_summed(draws, plan, strategy, started)
         try:
             wider = _wider(trace, draws, plan, options)
@@ -100,6 +103,29 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
         # Some count's range was too short. These draws stop at it, so the next may go further.
         tell("Sampling again, with a wider range for the summed counts.")
         plan = wider
+
+
+def _sample_whole(draws: int, plan: Plan, keywords: Mapping[str, Any]) -> Any:
+    """Sample a model with no discrete variable. What we cannot serve goes to PyMC untouched."""
+    model = plan.model
+    if is_for_nuts(model):
+        options = read_keywords(model, draws, keywords)
+        ours = options.get("nuts_sampler", "pymc") in ("pymc", "nutpie")
+        if ours and not placed(options, Place.PM_SAMPLE, Place.WHOLE_MODEL):
+            before = _before_completion(options, model)
+            trace = sample_continuous(draws, model, plan.terms.start, before)
+            return completed(trace, plan, [], options)
+    return equal_lengths(pm.sample(draws, model=model, **keywords))
+
+
+def _before_completion(options: Options, sampled: Model) -> Options:
+    """Return the keywords for a run whose trace is still to be completed."""
+    wanted = options.get("var_names")
+    options = without(options, Place.COMPLETION) | {"compute_convergence_checks": False}
+    if wanted is not None:
+        stored = [var.name for var in sampled.deterministics if var.name in wanted]
+        options["var_names"] = [rv.name for rv in sampled.free_RVs] + stored
+    return options
 
 
 def _given_steps(options: Options) -> list:
@@ -147,14 +173,14 @@ def _wider(trace: Any, draws: int, plan: Plan, options: Options) -> Plan:
     return plan
 
 
-def _by_steps(draws: int, model: Model, strategy: Strategy, options: Options) -> Any:
+def _by_steps(draws: int, model: Model, start: Start, strategy: Strategy, options: Options) -> Any:
     """Sample by our steps. A run with no NUTS still records that nothing diverged."""
     options = dict(options)
     given = _given_steps(options)
-    options["step"] = strategy.steps(model, options, given) or None
+    options["step"] = strategy.steps(model, start, options, given) or None
     if "idata_kwargs" in options:
         options["idata_kwargs"] = {"model": without_initial_values(model)} | options["idata_kwargs"]
-    trace = pm.sample(draws, model=model, **options)
+    trace = sample_by_pymc(draws, model, start, options)
     if given or "trace" in options or not options.get("return_inferencedata", True):
         return trace
     groups = stored_groups(trace)
@@ -169,21 +195,17 @@ def _sample_summed(draws: int, plan: Plan, strategy: Strategy, options: Options)
     starts = options.get("initvals")
     for block in strategy.blocks:
         block.require_possible(starts if isinstance(starts, list) else [starts])
-
-    def remember(key: Any, build: Callable[[], Any]) -> Any:
-        return remembered_for(plan.model, (key, *strategy.blocks), build)
-
-    summed = remember("summed", lambda: marginal_model(plan.terms, strategy.blocks, "built in"))
-    wanted = options.get("var_names")
-    options = without(options, Place.COMPLETION) | {"compute_convergence_checks": False}
-    if wanted is not None:
-        stored = [var.name for var in summed.deterministics if var.name in wanted]
-        options["var_names"] = [rv.name for rv in summed.free_RVs] + stored
+    summed = remembered_for(
+        plan.model,
+        ("summed", *strategy.blocks),
+        lambda: marginal_model(plan.terms, strategy.blocks, "built in"),
+    )
+    options = _before_completion(options, summed)
     if not summed.free_RVs:
         return _no_variables(draws, options)
     if summed.discrete_value_vars:
-        return _by_steps(draws, summed, strategy, options)
-    return sample_continuous(draws, summed, options, remember)
+        return _by_steps(draws, summed, plan.terms.start, strategy, options)
+    return sample_continuous(draws, summed, plan.terms.start, options)
 
 
 def _no_variables(draws: int, options: Options) -> Any:

@@ -9,14 +9,13 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from pymc.initial_point import make_initial_point_fn
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
 from pymc_stein.factors.supports import support
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.marginal.terms import ModelTerms
-from pymc_stein.model.initial_values import is_prior
+from pymc_stein.model.initial_values import initial_points, is_prior
 from pymc_stein.sampling.keywords import Options, chains_and_cores
 from pymc_stein.sampling.strategy import Strategy
 
@@ -78,9 +77,7 @@ def _apart(
     """Return each chain's start. The first keeps PyMC's, if that is possible."""
 
     def drawing(overrides: dict) -> Callable[[], Point]:
-        draw = make_initial_point_fn(
-            model=terms.model, overrides=overrides, return_transformed=False
-        )
+        draw = initial_points(terms.model, overrides, natural=True)
         return lambda: draw(int(rng.integers(2**30)))
 
     groups = [(group, _possibility(terms, group)) for group in terms.groups(rvs)]

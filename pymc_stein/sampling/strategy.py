@@ -13,6 +13,8 @@ from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.marginal.block import Block
 from pymc_stein.marginal.plan import Plan
 from pymc_stein.model.log_density import gradient
+from pymc_stein.sampling.by_pymc import on_programs
+from pymc_stein.sampling.programs import Start
 from pymc_stein.steps.collapsed.step import CollapsedFlip
 from pymc_stein.steps.flip.step import SingleSiteFlip
 from pymc_stein.steps.joint.indicators import IndicatorPair, pair_indicators
@@ -44,7 +46,7 @@ class Strategy:
         """The variables of the blocks."""
         return [rv for block in self.blocks for rv in block.variables]
 
-    def steps(self, model: Model, options: dict[str, Any], given: list) -> list[Any]:
+    def steps(self, model: Model, start: Start, options: dict[str, Any], given: list) -> list[Any]:
         """Return the steps for the model that is left after summing, those ``given`` first.
 
         The keywords for NUTS are taken out of ``options`` unless PyMC is to make that step.
@@ -59,6 +61,7 @@ class Strategy:
         if self.paired:
             variables = [var for g in self.paired for var in (g.indicator, g.coefficient)]
             flips = JointFlip(variables, pairs=self.paired, **common)
+            common["model"] = on_programs(model, start, options)
             steps += [flips, FollowingNUTS(rest, **common, **nuts).follow(flips)]
         return steps
 

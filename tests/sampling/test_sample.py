@@ -71,7 +71,6 @@ def test_one_seed_gives_one_trace(model):
 def test_without_nutpie_in_any_process(model, monkeypatch):
     monkeypatch.setattr(nuts, "has_nutpie", lambda: False)
     options = QUIET | {"model": model, "random_seed": 2, "initvals": {"z": np.ones(4), "mu": 1.0}}
-    options["compile_kwargs"] = {"mode": "NUMBA"}
     here = ps.sample(1000, cores=1, var_names=["z", "mu"], **options)
     there = ps.sample(1000, cores=2, mp_ctx="spawn", var_names=["count"], **options)
     assert_exact(here)
@@ -115,7 +114,8 @@ def test_one_set_is_summed_and_another_flipped():
     assert model.free_RVs[0].name == "label"
 
 
-def test_no_discrete_variable_goes_to_pymc(normal, monkeypatch):
+def test_what_we_cannot_serve_goes_to_pymc(normal, monkeypatch):
     monkeypatch.setattr(pm, "sample", lambda *args, **kwargs: (args, kwargs))
     with warnings.catch_warnings(action="error"):
-        assert ps.sample(7, model=normal, tune=3) == ((7,), {"model": normal, "tune": 3})
+        options = {"model": normal, "tune": 3, "nuts_sampler": "numpyro"}
+        assert ps.sample(7, **options) == ((7,), options)

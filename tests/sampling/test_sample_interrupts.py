@@ -102,7 +102,7 @@ def test_a_stopped_completion_is_left_to_recover(model, monkeypatch):
 
 
 def test_a_stopped_run_is_not_repeated_with_a_wider_range(monkeypatch):
-    def stopped(draws, model, options, remember):
+    def stopped(draws, model, start, options):
         far = xr.Dataset({"lam": (("chain", "draw"), np.full((3, 5), 15.0))})
         return rebuild(None, {"posterior": far})
 

@@ -84,7 +84,7 @@ def test_what_nutpie_would_ignore_goes_to_pymcs_nuts(model, call, options):
 @pytest.mark.parametrize("options", [{"callback": print}, {"slice": {"w": 2.0}}])
 def test_what_sees_the_variables_gets_the_whole_model(model, call, options):
     found = call(model, **options)
-    assert found["model"] is model
+    assert found["model"].free_RVs == model.free_RVs
     assert options.items() <= found.items()
 
 
