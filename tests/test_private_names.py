@@ -1,6 +1,8 @@
 """Other packages' private names are used in one module for each, and they still exist."""
 
 import ast
+import dataclasses
+import inspect
 import pkgutil
 from pathlib import Path
 
@@ -32,6 +34,7 @@ IMPORTED = [
     "pymc.step_methods.compound:BlockedStep._state_class",
     "pymc.step_methods.compound:BlockedStep._progressbar_config",
     "pymc.step_methods.compound:BlockedStep._make_progressbar_update_functions",
+    "pymc.step_methods.compound:BlockedStep._competence",
     "pytensor.link.numba.dispatch.basic:register_funcify_default_op_cache_key",
     "numba.core.ccallback:CFunc.compile",
     "numba.core.codegen:JITCodeLibrary._finalize_final_module",
@@ -98,6 +101,21 @@ def test_private_attributes_are_still_there(make):
     instance = make()
     gone = [name for name in ON_INSTANCES[make] if not hasattr(instance, name)]
     assert not gone, f"{type(instance).__name__} no longer has {gone}."
+
+
+def test_nutpies_record_has_the_fields_that_we_fill():
+    record = pkgutil.resolve_name("nutpie.compile_pymc:CompiledPyMCModel")
+    needed = {"compiled_logp_func", "compiled_expand_func", "initial_point_func", "user_data"}
+    needed |= {"logp_func", "n_expanded", "shape_info", "dims", "_n_dim", "_shapes", "_coords"}
+    assert needed <= {field.name for field in dataclasses.fields(record)}
+
+
+def test_pymcs_nuts_reads_the_attributes_that_we_give():
+    integrator = pkgutil.resolve_name("pymc.step_methods.hmc.integration:CpuLeapfrogIntegrator")
+    step = pkgutil.resolve_name("pymc.step_methods.arraystep:GradientSharedStep")
+    source = inspect.getsource(integrator) + inspect.getsource(step)
+    for name in ("_pytensor_function", "_raveled_inputs", "_extra_vars_shared"):
+        assert f"logp_dlogp_func.{name}" in source
 
 
 def is_private(name):

@@ -36,7 +36,7 @@ def initial_points(
             **model.rvs_to_initial_values,
             **convert_str_to_rv_dict(model, overrides or {}),
         },
-        jitter_rvs=set(model.free_RVs) if jitter else None,
+        jitter_rvs={rv for rv in model.free_RVs if jitter and "float" in rv.dtype},
         return_transformed=not natural,
     )
     graphs = rewritten(graphs, _unchecked)

@@ -136,7 +136,9 @@ def test_initial_points_are_pymcs():
         pm.LKJCholeskyCov("cov", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
         pm.Poisson("count", 4 * top)
     point = initial_points(model)(0)
-    for name, value in model.initial_point().items():
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        expected = model.initial_point()
+    for name, value in expected.items():
         np.testing.assert_allclose(point[name], value, strict=True)
     jittered = initial_points(model, jitter=True)
     assert 0 < abs(jittered(1)["top_log__"] - np.log(3)) < 1
