@@ -9,7 +9,7 @@ import pytest
 from scipy import signal, stats
 
 import pymc_stein as ps
-from pymc_stein.estimation.checks import tails
+from pymc_stein.estimation.checks import provenance, tails
 from pymc_stein.estimation.context import Context
 from tests import models
 from tests.exact import assert_covers, assert_plain, autoregression, sample
@@ -30,6 +30,7 @@ def check(monkeypatch):
         if truth is None:
             return result
         monkeypatch.setattr(Context, "noting", lambda context, _: context)  # No finding counts.
+        monkeypatch.setattr(provenance, "check_data", lambda *_: [])
         with pytest.raises(AssertionError):
             assert_covers(ps.control_variates(trace, statistic, model=model), truth)
         return result

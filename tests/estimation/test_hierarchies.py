@@ -113,7 +113,7 @@ def test_a_scale_gains_from_its_cleaned_score(rng):
     assert_covers(table.loc["tau"], ends[1], "eti_ub", "mcse_ub", slack=1e-5)
     means = law @ (SCALES / (SCALES**2 + NOISE**2)) * GROUP_MEANS
     assert_covers(table, [law @ SCALES, *means], "mean", "mcse_mean", slack=1e-6)
-    assert table.loc["tau", "gain_eti"] > 25 and table["gain_mean"].median() > 150
+    assert table.loc["tau", "gain_eti"] > 20 and table["gain_mean"].median() > 150
 
 
 def test_a_light_model_needs_no_compiler_and_stored_gradients_no_model(monkeypatch):

@@ -110,7 +110,7 @@ def _inverted(
     low, high = frame.warp(np.nan_to_num(ends))
     middle, half = (low + high) / 2, (high - low) / 2
     found = _probabilities(context, frame, middle, half, smooth)
-    corrected = (found.estimate != found.naive).all(axis=0)
+    corrected = (found.estimate != found.naive).any(axis=0)
     root = _root(found.estimate, found.mcse, p, middle, half, smooth)
     width = half
     for _ in range(_PASSES - 1):
