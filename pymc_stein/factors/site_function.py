@@ -1,7 +1,6 @@
 """Lay a structure out in arrays for the kernels, and keep it in step with the model's data."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,9 +15,9 @@ from pymc_stein.factors.sites import Sites
 from pymc_stein.factors.tables import Table
 from pymc_stein.factors.wide import WideTerm
 from pymc_stein.factors.workspace import Workspace
-from pymc_stein.graph.compiled import CompiledGraph
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program import Function, Program
 from pymc_stein.graph.rewriting import descendants, frontier, section, substitute
 from pymc_stein.native.calls import HANDLE_SIZE
 
@@ -37,8 +36,6 @@ class SiteFunction:
         Whether this is a log density, in which all values that are not finite mean the same.
     exhaustive : bool
         Whether the caller looks at all of a site's values in a sweep, or at one.
-    native : bool
-        False leaves the compiled parts to PyTensor's Python mode.
 
     Attributes
     ----------
@@ -56,15 +53,13 @@ class SiteFunction:
         *,
         density: bool,
         exhaustive: bool = True,
-        native: bool = True,
     ) -> None:
         structure = analyse(summands, sites, layout.point, density=density, exhaustive=exhaustive)
         self.sites = sites
         self.paths = structure.paths
         self.size = structure.size
         self._evaluator = structure.evaluator
-        self._native = native
-        self._graphs: list[CompiledGraph] = []
+        self._programs: list[tuple[Program, np.ndarray]] = []
         self._point = layout.point
         cuts = structure.cuts
         # Everything that the kernels read and the sites do not affect gets a place in ``work``.
@@ -79,7 +74,8 @@ class SiteFunction:
         others = Layout({var: value for var, value in layout.point.items() if var in needed})
         given = np.concatenate([sites.origin, np.ones(sites.count), others.example])
         info = np.zeros(factors.INFO_SIZE, dtype=np.int64)
-        info[:HANDLE_SIZE] = self._table_function(structure, others, given)
+        if self._work.moving:
+            self._add_tables(structure, others, given, info)
         info[factors.STALE] = 1
         info[factors.TABLES_START] = self._work.moving_start
         info[factors.IS_DENSITY] = density
@@ -111,16 +107,22 @@ class SiteFunction:
             saved=np.zeros(self._work.cuts_end),
             info=info,
         )
-        self.frozen = self._evaluator.frozen.union(sites.frozen, *(g.frozen for g in self._graphs))
-        self.slow_ops = sorted({op for graph in self._graphs for op in graph.slow_ops})
+        self.frozen = self._evaluator.frozen | sites.frozen
+        self._link_programs()
+        self.slow_ops = sorted({op for function in self._functions for op in function.slow_ops})
         del self._evaluator  # It holds every intermediate array.
 
     def refresh(self) -> None:
         """Read the data again. No shape, and nothing in ``frozen``, may have changed."""
-        for graph in self._graphs:
-            graph.refresh()
+        self._link_programs()
         self._work.refresh(Evaluator(self._point))
         self.state.info[factors.STALE] = 1
+
+    def _link_programs(self) -> None:
+        """Give the kernels the programs' handles, and keep alive what those point to."""
+        self._functions: list[Function] = [program.function() for program, _ in self._programs]
+        for function, (_, place) in zip(self._functions, self._programs):
+            place[:HANDLE_SIZE] = function.handle
 
     def neighbours(self) -> scipy.sparse.csr_array:
         """Return which sites share a table, each with itself too."""
@@ -146,29 +148,29 @@ class SiteFunction:
 
         return [var for var in frontier(graphs, is_settled) if not evaluator.is_fixed(var)]
 
-    def _table_function(self, structure: Structure, others: Layout, given: np.ndarray) -> Any:
-        """Return the handle of the function that fills the workspace's moving part, or zero."""
-        if not self._work.moving:
-            return 0
+    def _add_tables(
+        self, structure: Structure, others: Layout, given: np.ndarray, place: np.ndarray
+    ) -> None:
+        """Add the program that fills the workspace's moving part."""
         x = pt.dvector("given")
         count = self.sites.count
         inputs = others.sections(x, 2 * count)
         for k, var in enumerate(structure.grid):
             inputs[var] = section(x, k * count, (count,), "float64")
-        return self._compile(x, self._work.moving, inputs, given)
+        self._add_program(Layout({x: given}), self._work.moving, inputs, place)
 
-    def _compile(
+    def _add_program(
         self,
-        x: Variable,
+        layout: Layout,
         outputs: list[Variable],
         inputs: dict[Variable, Variable],
-        example: np.ndarray,
-    ) -> np.ndarray:
+        place: np.ndarray,
+    ) -> None:
+        """Add a program, whose handle belongs at the start of ``place``."""
         # What is left of the variables that are not inputs is their shapes.
         shapes = {var: pt.constant(value) for var, value in self._point.items()}
         outputs = substitute(outputs, shapes | inputs)
-        self._graphs.append(CompiledGraph(x, outputs, example.copy(), self._native))
-        return self._graphs[-1].handle
+        self._programs.append((Program(layout, outputs, strict=True), place))
 
     def _factors(
         self, table: Table, rows: np.ndarray, cut: Cut | None
@@ -212,9 +214,10 @@ class SiteFunction:
             work = self._work
             vectors = [cut.vector for cut in wide.cuts]
             inputs = work.sections(x, [*self.sites.layout.slices, *vectors, *read[k]])
-            rows[k, :HANDLE_SIZE] = self._compile(x, [wide.expression], inputs, work.array)
+            layout = Layout({x: work.array})
+            self._add_program(layout, [wide.expression], inputs, rows[k])
             if wide.doubted:
-                rows[k, factors.IN_FULL :] = self._compile(x, [wide.in_full], inputs, work.array)
+                self._add_program(layout, [wide.in_full], inputs, rows[k, factors.IN_FULL :])
         starts = np.concatenate([[0], np.cumsum(touches[:-1].sum(axis=1))])
         return rows, np.ascontiguousarray(np.nonzero(touches[:-1])[1]), starts
 

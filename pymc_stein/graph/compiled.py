@@ -17,9 +17,10 @@ from pytensor.graph.basic import Constant, Variable
 from pymc_stein.graph.data import data_of
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.folding import data_read
+from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.pytensor_internals import numba_function
-from pymc_stein.graph.rewriting import flatten, frontier, section, substitute
+from pymc_stein.graph.rewriting import frontier, section, substitute
 from pymc_stein.messages import telling_if_long
 from pymc_stein.native.calls import kernel, make_handle, map_rows
 
@@ -49,19 +50,17 @@ def object_mode_ops(caught: Sequence[warnings.WarningMessage]) -> list[str]:
 
 
 class CompiledGraph:
-    """Arrays computed from one vector ``x``, compiled once, and joined into one vector.
+    """A vector that is computed from a layout's variables, compiled once.
 
-    Whatever does not depend on ``x`` is computed outside and passed in two buffers. So the machine
+    Whatever does not depend on them is computed outside and passed in two buffers. So the machine
     code holds no data, and PyTensor's disk cache serves every model of the same form and size.
 
     Parameters
     ----------
-    x : TensorVariable
-        The vector of doubles that the outputs are computed from.
-    outputs : sequence of TensorVariable
-        The arrays to compute.
-    example : ndarray
-        A value of ``x`` at which the graph can be evaluated.
+    layout : Layout
+        The variables, with a point at which the graph can be evaluated.
+    output : TensorVariable
+        A vector of doubles.
     native : bool
         False leaves the graph to PyTensor's Python mode, which starts at once and runs slowly.
 
@@ -71,32 +70,26 @@ class CompiledGraph:
         What a kernel needs to call the function.
     slow_ops : list of str
         The ops that run in Python although ``native`` was asked for.
-    frozen : set
-        The data whose values are built in, so that :meth:`refresh` cannot follow them.
     """
 
-    def __init__(
-        self, x: Variable, outputs: Sequence[Variable], example: np.ndarray, native: bool = True
-    ) -> None:
-        self._x = x
-        self._example = example
-        evaluator = Evaluator({x: example})
-        output = flatten(outputs)
-        literals, self._packed = _split_fixed(output, evaluator)
+    def __init__(self, layout: Layout, output: Variable, native: bool = True) -> None:
+        x = pt.dvector("x")
+        [output] = substitute([output], layout.sections(x))
+        evaluator = Evaluator({x: layout.example})
+        literals, packed = _split_fixed(output, evaluator)
         buffers = {"f": pt.dvector("floats"), "i": pt.lvector("ints")}
         ends = {"f": 0, "i": 1}
-        self._starts = []
-        for var in self._packed:
+        parts = {"f": [np.zeros(0)], "i": [np.zeros(1, dtype=np.int64)]}  # The first is for a key.
+        for var in packed:
             kind = _kind(var)
             literals[var] = section(buffers[kind], ends[kind], evaluator.shape(var), var.dtype)
-            self._starts.append(ends[kind])
+            parts[kind].append(np.ravel(evaluator.value(var)))
             ends[kind] += evaluator.size(var)
-        self.floats, self.ints = np.zeros(ends["f"]), np.zeros(ends["i"], dtype=np.int64)
-        self._fill(evaluator)
+        self.floats = np.concatenate(parts["f"], dtype=np.float64)
+        self.ints = np.concatenate(parts["i"], dtype=np.int64, casting="unsafe")
         [output] = substitute([output], literals)
         leftover = {var: _as_constant(var, evaluator) for var in data_of([output])}
         [output] = substitute([output], leftover)
-        self.frozen = evaluator.frozen
         self.slow_ops: list[str] = []
         self.function: Callable[..., Any]
         with COMPILING, telling_if_long("Compiling this model. That is cached for the next run."):
@@ -123,18 +116,9 @@ class CompiledGraph:
         _IN_PYTHON[key] = self
         return make_handle(_trampoline, self.floats, self.ints)
 
-    def _fill(self, evaluator: Evaluator) -> None:
-        for var, start in zip(self._packed, self._starts):
-            value = np.ravel(evaluator.value(var))
-            (self.floats if _kind(var) == "f" else self.ints)[start : start + value.size] = value
-
-    def refresh(self) -> None:
-        """Read the data again. No shape, and nothing in ``frozen``, may have changed."""
-        self._fill(Evaluator({self._x: self._example}))
-
     def map(self, rows: np.ndarray, width: int) -> np.ndarray:
         """Evaluate at each row. The result has ``width`` columns."""
-        return map_rows(self.handle, np.require(rows, np.float64, ["C", "W"]), width)
+        return map_rows(self.handle, rows, width)
 
 
 def _kind(var: Variable) -> str:

@@ -4,11 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_stein.graph.compiled import CompiledGraph
-from pymc_stein.graph.rewriting import section, substitute
+from pymc_stein.graph.rewriting import section
 from pymc_stein.graph.variables import require_tensors
 
 
@@ -48,8 +46,3 @@ class Layout:
             return {
                 v: rows[:, self.slices[v]].reshape(s).astype(v.dtype) for v, s in shapes.items()
             }
-
-    def compile(self, outputs: Iterable[Variable], native: bool = True) -> CompiledGraph:
-        """Compile expressions of the variables to a function of the vector."""
-        x = pt.dvector("x")
-        return CompiledGraph(x, substitute(outputs, self.sections(x)), self.example, native)

@@ -70,7 +70,7 @@ def natural_function(
     inputs = {model[name]: model[name].type(name) for name in example}
     layout = Layout({var: example[var.name] for var in inputs.values()})
     outputs = substitute(with_observations(model, outputs), {**inputs, **(replaced or {})})
-    return Program(layout, outputs)
+    return Program(layout, outputs, strict=True)
 
 
 def join(layout: Layout, arrays: Mapping[str, np.ndarray], count: int) -> np.ndarray:
@@ -201,10 +201,7 @@ class LogDensity:
             values = arrays[rv.name]
             if values.dtype.kind == "f" and (values != np.rint(values))[~np.isnan(values)].any():
                 raise ValueError(f"{rv.name!r} is discrete, but its draws are not whole numbers.")
-        rows = join(self._forward.layout, arrays, count)
-        points = self._forward(rows)
-        points[np.isnan(rows).any(axis=1)] = np.nan
-        return points
+        return self._forward(join(self._forward.layout, arrays, count))
 
     def possible(self, points: np.ndarray) -> np.ndarray:
         """Tell which points are finite, with each discrete value among those it can have.

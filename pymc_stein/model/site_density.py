@@ -47,7 +47,7 @@ class SiteDensity:
         The density's named terms, if they are not the model's own.
     window, kinds
         As for :class:`Sites`.
-    exhaustive, native
+    exhaustive
         As for :class:`SiteFunction`.
     """
 
@@ -60,13 +60,12 @@ class SiteDensity:
         window: int,
         kinds: MoveKinds = FLIPS,
         exhaustive: bool = True,
-        native: bool = True,
         terms: Mapping[str, Variable] | None = None,
     ) -> None:
         self.model = model
         self.variables = list(variables)
         self.layout = Layout(point)
-        self._options = (window, kinds, exhaustive, native)
+        self._options = (window, kinds, exhaustive)
         terms = log_density_terms(model) if terms is None else terms
         moving = set(variables)
         self._terms = {k: v for k, v in terms.items() if not moving.isdisjoint(ancestors([v]))}
@@ -82,8 +81,6 @@ class SiteDensity:
         if self._current.has_changed:  # The variables' shapes and supports may follow the data.
             point = self.model.initial_point(random_seed=0)
             self.layout = Layout({v: point.get(v.name, x) for v, x in self.layout.point.items()})
-        window, kinds, exhaustive, native = self._options
+        window, kinds, exhaustive = self._options
         sites = Sites(self.model, self.variables, self.layout.point, window, kinds)
-        return SiteFunction(
-            self._terms, sites, self.layout, density=True, exhaustive=exhaustive, native=native
-        )
+        return SiteFunction(self._terms, sites, self.layout, density=True, exhaustive=exhaustive)

@@ -48,10 +48,7 @@ class Part:
         """Return the elements at a chunk of draws."""
         if self.function is None:
             return arrays[str(self.key)].reshape(count, self.size)
-        rows = join(self.function.layout, arrays, count)
-        values = self.function(rows)
-        values[np.isnan(rows).any(axis=1)] = np.nan
-        return values
+        return self.function(join(self.function.layout, arrays, count))
 
 
 class Statistic:

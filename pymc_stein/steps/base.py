@@ -64,19 +64,13 @@ class Step(BlockedStep):
         return super().__new__(cls, vars, *args, **kwargs)
 
     def __init__(
-        self,
-        vars: Variables,
-        model: Model | None,
-        rng: Any,
-        initial_point: Point | None,
-        compile_kwargs: dict[str, Any] | None,
+        self, vars: Variables, model: Model | None, rng: Any, initial_point: Point | None
     ) -> None:
         self.model = model = modelcontext(model)
         require_tensors(model.free_RVs)
         self.rng = get_random_generator(rng)
         self.tune = True
         self.tuned_draws = 0
-        self._native = str((compile_kwargs or {}).get("mode")) != "FAST_COMPILE"
         initial_point = initial_point or model.initial_point(random_seed=0)
         self._start = {var: np.asarray(initial_point[var.name]) for var in model.value_vars}
         self._passed_over: dict[str, str] = {}

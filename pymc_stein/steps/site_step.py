@@ -59,7 +59,6 @@ class SiteStep(Step):
             window=window,
             kinds=self.kinds,
             exhaustive=exhaustive,
-            native=self._native,
         )
         self._in_use: Any = None
         function = self.density.function()

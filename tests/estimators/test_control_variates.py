@@ -11,7 +11,6 @@ from pytensor.compile.ops import wrap_py
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.graph import compiled
 from tests import models
 from tests.exact import assert_covers, autoregression, coin_draws, enumerate_model, run_step
 
@@ -194,11 +193,9 @@ def test_error_bars_cover_on_sticky_chains(gamma, rng):
     assert (errors**2).mean() < (results["naive_mcse"] ** 2).mean() / 20
 
 
-def test_summary_has_arviz_rows_and_leaves_the_trace_alone(schools, monkeypatch):
+def test_summary_has_arviz_rows_and_leaves_the_trace_alone(schools):
     model, trace = schools
     before = trace.copy()
-    ps.summary(trace, model=model)
-    monkeypatch.setattr(compiled.CompiledGraph, "_compile", None)  # A model is compiled once.
     with model:
         table = ps.summary(trace)
     theirs = az.summary(trace, round_to="none")

@@ -51,7 +51,7 @@ def walk_with(name):
     with pm.Model() as model:
         x = pm.Bernoulli("x", np.where(np.arange(N) < 4, 0.5, 0.0), initval=np.zeros(N, int))
         pm.Potential("term", TERMS[name](x).sum())
-        step = ps.SingleSiteFlip(compile_kwargs=PYTHON, moves=("flip", "swap"))
+        step = ps.SingleSiteFlip(moves=("flip", "swap"))
     rng, point, logp = np.random.default_rng(0), {"x": np.zeros(N, int)}, full_logp(model)
     for _ in range(6):
         point = assert_neighbours(step, logp, point, rng, moves=200)
@@ -83,7 +83,7 @@ def test_smooth_likelihoods_are_never_in_doubt():
         pm.Poisson("counts", pt.exp(eta), observed=np.arange(N) % 3)
         pm.Bernoulli("signs", logit_p=eta, observed=np.arange(N) % 2)
         pm.StudentT("reals", nu=4, mu=eta, observed=RATES)
-        text = ps.SingleSiteFlip(compile_kwargs=PYTHON).explain()
+        text = ps.SingleSiteFlip().explain()
     assert "linear" in text and "boundary" not in text and "whole" not in text
 
 
@@ -133,7 +133,7 @@ def test_an_op_is_not_tried_in_an_impossible_state(term):
         n, k = pm.DiscreteUniform("n", 1, 3, initval=3), pm.DiscreteUniform("k", 0, 3)
         pm.Potential("term", term(n - k))
         pm.Potential("order", pt.switch(pt.sort(pt.stack([n - k, 0]))[0] < 0, -np.inf, 0.0))
-        rows, _ = run_step(ps.SingleSiteFlip(compile_kwargs=PYTHON), 2500)
+        rows, _ = run_step(ps.SingleSiteFlip(), 2500)
     states = np.array([(n, k) for n in range(1, 4) for k in range(n + 1)])
     logs = np.array([term(pt.constant(n - k)).eval(mode="FAST_COMPILE") for n, k in states])
     assert_law(rows, states, np.exp(logs) / np.exp(logs).sum())
@@ -145,7 +145,7 @@ def test_data_changed_in_place_is_seen_at_the_next_draw(kind):
     with pm.Model() as model:
         p = pm.Data("p", np.array([0.0, 0.5, 0.5]))
         pm.Potential("sure", 60 * p[0] * pm.Bernoulli("z", 0.5))
-        step = kind(compile_kwargs=PYTHON)
+        step = kind()
     array = p.get_value(borrow=True)
     for value in (1.0, -1.0):
         array[0] = value
@@ -158,7 +158,7 @@ def test_data_that_decides_a_shape_by_its_value():
         n = pm.Data("n", np.array(2))
         z = pm.Bernoulli("z", 0.3, shape=n)
         pm.Potential("term", (z * pt.arange(n)).sum())
-        step = ps.SingleSiteFlip(compile_kwargs=PYTHON)
+        step = ps.SingleSiteFlip()
         pm.set_data({"n": np.array(3)})
     assert_law(run_step(step, 2000)[0], *enumerate_model(model, {"z": range(2)}))
 
@@ -189,7 +189,7 @@ def test_a_restored_state_repeats_a_proposal(gamma):
 def test_array_statistics_fit_a_zarr_trace(gamma):
     from pymc.backends.zarr import ZarrTrace
 
-    step = ps.ParallelTempering(model=gamma, n_temperatures=3, scans=1, compile_kwargs=PYTHON)
+    step = ps.ParallelTempering(model=gamma, n_temperatures=3, scans=1)
     stats = sample(gamma, 20, tune=10, chains=1, step=step, trace=ZarrTrace()).sample_stats
     assert stats["sampler_0__inverse_temperature"].shape == (1, 20, 3)
     assert (stats["sampler_0__inverse_temperature"][..., 0] == 1).all()
@@ -225,6 +225,23 @@ def test_rewriting_ends_where_shapes_are_unknown():
     zeros, logs = pytensor.function([x], outputs, mode="FAST_COMPILE")([1.0, 2.0])
     np.testing.assert_array_equal(zeros, [0, 0])
     np.testing.assert_allclose(logs, np.log([[2, 3], [2, 3]]))
+
+
+@pytest.mark.parametrize(
+    ("term", "error"),
+    [
+        (lambda k: pt.constant(RATES[:3])[k] > 0.5, IndexError),
+        (lambda k: pytensor.raise_op.Assert()(1.0 * k, k < 3) > 0.5, AssertionError),
+    ],
+)
+def test_a_comparison_hides_no_bad_index_and_no_failed_assertion(term, error, rng):
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.5, shape=N, initval=np.zeros(N, int))
+        with pytest.raises(error):
+            ps.average({"z": rng.integers(2, size=(2, 50, N))}, term(z.sum()))
+        pm.Potential("term", 1.0 * term(z.sum()))
+    with pytest.raises(error):
+        run_step(ps.SingleSiteFlip(model=model), 50)
 
 
 @pytest.mark.parametrize("shortest", [0, 1])

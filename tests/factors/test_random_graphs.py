@@ -11,12 +11,12 @@ import pymc as pm
 import pytest
 
 import pymc_stein as ps
-from tests.exact import PYTHON, full_logp
+from tests.exact import full_logp
 from tests.grammar import random_graph, random_point, run_batch
 from tests.walks import assert_neighbours
 
 
-def check_graph(seed, native=False):
+def check_graph(seed):
     """Return the paths that the graph took."""
     # A sum of few sites is tabulated, and a sum of many is kept running.
     model, rng = random_graph(seed, (14 if seed % 4 else 4, 3)), np.random.default_rng(seed)
@@ -26,8 +26,7 @@ def check_graph(seed, native=False):
         point = next((point for point in points if np.isfinite(logp(point))), None)
         if point is None:
             break
-        options = {"compile_kwargs": None if native else PYTHON, "initial_point": point}
-        step = step or ps.SingleSiteFlip(model=model, moves=("flip", "swap"), **options)
+        step = step or ps.SingleSiteFlip(model=model, moves=("flip", "swap"), initial_point=point)
         assert_neighbours(step, logp, point, rng)
         pm.set_data({"data": rng.normal(size=4)}, model=model)
     return {path for _, path, _ in step.density.function().paths} if step else {"no possible state"}
@@ -35,9 +34,9 @@ def check_graph(seed, native=False):
 
 @pytest.mark.slow
 def test_random_graphs():
-    paths = set().union(*(check_graph(seed, native=seed < 2) for seed in range(50)))
+    paths = set().union(*(check_graph(seed) for seed in range(50)))
     assert paths >= {"local", "linear", "whole"}
 
 
 if __name__ == "__main__":
-    run_batch(lambda seed: check_graph(seed, native=seed % 100 == 0), *map(int, sys.argv[1:]))
+    run_batch(check_graph, *map(int, sys.argv[1:]))

@@ -11,7 +11,7 @@ import scipy.sparse
 
 import pymc_stein as ps
 from tests import models
-from tests.exact import PYTHON, as_point, full_logp
+from tests.exact import as_point, full_logp
 from tests.walks import log_changes
 
 N = 14
@@ -130,7 +130,7 @@ def assert_changes_match(step, rng, rounds=2):
 @pytest.mark.parametrize("name", TERMS)
 def test_each_term_matches_the_full_model(name):
     rng = np.random.default_rng(0)
-    step = ps.SingleSiteFlip(model=random_model([name], rng), rng=0, compile_kwargs=PYTHON)
+    step = ps.SingleSiteFlip(model=random_model([name], rng), rng=0)
     paths = {path for owner, path, _ in step.density.function().paths if owner == name}
     if name in PATHS:
         assert paths == {PATHS[name]}, step.explain()
@@ -141,7 +141,7 @@ def test_each_term_matches_the_full_model(name):
 def test_random_models_match_before_and_after_new_data(seed):
     rng = np.random.default_rng(seed)
     model = random_model(rng.choice(list(TERMS), 5, replace=False).tolist(), rng)
-    options = {"compile_kwargs": PYTHON if seed else None, "moves": ("flip", "swap")}
+    options = {"moves": ("flip", "swap")}
     step = ps.SingleSiteFlip(model=model, rng=seed, **options)
     assert_changes_match(step, rng, rounds=1)
     for new in ({"data": rng.normal(size=N)}, {"index": pick(rng)}):
@@ -151,7 +151,7 @@ def test_random_models_match_before_and_after_new_data(seed):
 
 def test_the_comparison_fails_on_a_wrong_table():
     rng = np.random.default_rng(0)
-    step = ps.SingleSiteFlip(model=random_model(["potts"], rng), compile_kwargs=PYTHON)
+    step = ps.SingleSiteFlip(model=random_model(["potts"], rng))
     state = step.density.function().state
     state.work[state.position[0]] += 1e-6
     with pytest.raises(AssertionError):
@@ -166,7 +166,7 @@ def test_every_spelling_of_ising_is_local(spelling):
 
 def test_a_slow_term_is_named_and_drags_no_other():
     model = random_model(["labels", "sorted"], np.random.default_rng(0))
-    lines = ps.SingleSiteFlip(model=model, compile_kwargs=PYTHON).explain().splitlines()
+    lines = ps.SingleSiteFlip(model=model).explain().splitlines()
     [slow] = [line for line in lines if "whole" in line]
     assert slow.startswith("sorted") and "SortOp" in slow
     assert any(line.startswith("labels") and "local" in line for line in lines)

@@ -19,7 +19,6 @@ from pymc_stein.steps.joint.indicators import pair_indicators
 from pymc_stein.steps.joint.step import JointFlip
 from tests import selection
 from tests.exact import (
-    PYTHON,
     assert_covers,
     assert_law,
     assert_mean,
@@ -86,7 +85,7 @@ def test_density_score_odds_and_laws_are_exact(name, interpreted):
 @pytest.mark.parametrize("name", MEANS)
 def test_the_step_leaves_each_spelling_invariant(name):
     model, start, logs, means, variances = exact(name)
-    rows, _ = run_step(ps.CollapsedFlip(model=model, compile_kwargs=PYTHON), 1500)
+    rows, _ = run_step(ps.CollapsedFlip(model=model), 1500)
     layout, law = Layout({var: start[var.name] for var in model.value_vars}), softmax(logs)
     z, beta = (rows[:, layout.slices[model.rvs_to_values[model[k]]]] for k in ("z", "beta"))
     assert_law(z, states_of(start), law)
@@ -96,7 +95,7 @@ def test_the_step_leaves_each_spelling_invariant(name):
 
 def test_swaps_alone_keep_the_size():
     model, start, logs, *_ = exact("collinear")
-    step = ps.CollapsedFlip(model=model, moves="swap", compile_kwargs=PYTHON)
+    step = ps.CollapsedFlip(model=model, moves="swap")
     rows, _ = run_step(step, 3000, start=start | {"z": np.array([0, 0, 1])})
     states = states_of(start)
     assert_law(rows[:, :3], states, softmax(np.where(states.sum(axis=1) == 1, logs, -np.inf)))
@@ -108,7 +107,7 @@ def test_a_wide_design_in_few_lanes_starts_sparse_and_says_when_it_is_full(monke
     with pm.Model():
         z = pm.Bernoulli("z", pm.Data("rate", 0.5), shape=150)
         pm.Normal("y", x @ (z * pm.Normal("beta", 0, 100, shape=150)), 0.01, observed=x[:, 0])
-        step = ps.CollapsedFlip(compile_kwargs=PYTHON)
+        step = ps.CollapsedFlip()
         pm.set_data({"rate": 1e-3})
     rows, _ = run_step(step, 300, tune=20, start={"z": np.ones(150, int), "beta": np.zeros(150)})
     effects = (rows[:, :150] * rows[:, 150:]).reshape(-1, 50, 3)

@@ -24,8 +24,8 @@ QUIET = {"chains": 2, "cores": 1, "progressbar": False, "compute_convergence_che
 def test_flips_take_a_count_only_when_it_is_named():
     with pm.Model():
         pm.Bernoulli("z", 0.5), pm.Poisson("k", [0.5, 400.0])
-        assert [var.name for var in ps.SingleSiteFlip(compile_kwargs=PYTHON).vars] == ["z"]
-        rows, _ = run_step(ps.SingleSiteFlip("k", compile_kwargs=PYTHON), 2000, tune=200)
+        assert [var.name for var in ps.SingleSiteFlip().vars] == ["z"]
+        rows, _ = run_step(ps.SingleSiteFlip("k"), 2000, tune=200)
     assert_mean(rows[:, 1:], [0.5, 400.0])
 
 

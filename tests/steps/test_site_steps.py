@@ -13,7 +13,6 @@ from scipy import stats
 import pymc_stein as ps
 from tests import models
 from tests.exact import (
-    PYTHON,
     assert_law,
     assert_mean,
     enumerate_model,
@@ -242,7 +241,7 @@ def test_rates_that_underflow(rule):
         (lambda m: ps.SingleSiteFlip(rule="gibbs"), ValueError, "rule must be"),
         (lambda m: ps.SingleSiteFlip(sweeps=0), ValueError, "sweeps must be"),
         (lambda m: ps.SingleSiteFlip(moves="jump"), ValueError, "moves must be"),
-        (lambda m: ps.SingleSiteFlip(moves="swap", compile_kwargs=PYTHON), ValueError, "two"),
+        (lambda m: ps.SingleSiteFlip(moves="swap"), ValueError, "two"),
         (lambda m: ps.NoHoldMetropolis(weighted=True), ValueError, r"others: \['b', 'many'\]"),
     ],
 )

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 import pymc_stein as ps
 from pymc_stein.steps.tempering.kernel import even_ladder
 from tests import models
-from tests.exact import PYTHON, assert_covers, assert_mean, run_step, sample
+from tests.exact import assert_covers, assert_mean, run_step, sample
 from tests.steps.test_hastings import assert_moments, targets
 
 
@@ -100,4 +100,4 @@ def test_refusals(options, message):
     with pm.Model():
         pm.Normal("y", pm.Normal("x") + pm.Flat("f"), observed=0.0)
         with pytest.raises(ValueError, match=message):
-            ps.ParallelTempering(**options, compile_kwargs=PYTHON)
+            ps.ParallelTempering(**options)

@@ -12,7 +12,15 @@ Shapes and data are fixed during a run, so each array of a graph can be an array
 
 from pymc_stein.graph.program.fallback import NoDerivative
 from pymc_stein.graph.program.operations import NotCovered, Routine
-from pymc_stein.graph.program.program import Program
+from pymc_stein.graph.program.program import Function, Program
 from pymc_stein.graph.program.translation import Translation, translates
 
-__all__ = ["NoDerivative", "NotCovered", "Program", "Routine", "Translation", "translates"]
+__all__ = [
+    "Function",
+    "NoDerivative",
+    "NotCovered",
+    "Program",
+    "Routine",
+    "Translation",
+    "translates",
+]

@@ -78,6 +78,8 @@ def _check(graph: Translation, node: Apply) -> Cells:
         if np.isnan(failure) and condition == ZERO:
             raise node.op.exc_type(node.op.msg)
     passed = reduce(lambda rest, own: graph.tape.apply(Code.WHERE, own, rest, 0.0), conditions)
+    if np.isnan(failure):
+        graph.tape.failed_assertions.append(graph.tape.apply(Code.EQUAL, passed, 0.0))
     return graph.tape.apply(Code.WHERE, passed, value, failure)
 
 

@@ -60,12 +60,14 @@ def needed_slots(tape: Tape, outputs: Cells) -> np.ndarray:
 
 
 class Assembly:
-    """The steps from some inputs, which are the first block, to some outputs.
+    """The steps from some inputs to some outputs. The inputs that they read are the first block.
 
     Attributes
     ----------
     starts, sizes : list of int
         Each block's first address, and its length.
+    runs : ndarray
+        The start and the length of each run of inputs that is read.
     output : int
         The address of the outputs.
     """
@@ -79,8 +81,14 @@ class Assembly:
         self._constant_count = 0
         self._copies: dict[bytes, int] = {}
         self._addresses = np.zeros(tape.size, dtype=np.int64)
-        self._addresses[slot_numbers(inputs)] = slot_range(self._block(inputs.size), inputs.size)
         needed = needed_slots(tape, outputs)
+        # A kernel's point can be far longer than the part that one term reads.
+        is_read = needed[slot_numbers(inputs)]
+        read = slot_numbers(inputs)[is_read]
+        self._addresses[read] = slot_range(self._block(read.size), read.size)
+        [edges] = np.diff(is_read, prepend=False, append=False).nonzero()
+        self.runs = np.column_stack([edges[::2], edges[1::2] - edges[::2]])
+        self.input_size = inputs.size
         for instruction in tape.instructions:
             [own] = needed[instruction.slots].nonzero()
             if not own.size or instruction.code is None:

@@ -22,7 +22,7 @@ class Interpreted:
 
     Parameters
     ----------
-    layout, outputs, gradient, check_bounds
+    layout, outputs, gradient, check_bounds, differentiated, strict
         As for ``Program``.
     along : sequence of TensorVariable, optional
         If given, a row is followed by a direction in these variables, and the results are the
@@ -44,6 +44,8 @@ class Interpreted:
         gradient: Sequence[Variable],
         check_bounds: bool,
         along: Sequence[Variable] | None = None,
+        differentiated: int = 1,
+        strict: bool = False,
     ) -> None:
         tape = Tape()
         inputs = tape.inputs(layout.size)
@@ -51,10 +53,10 @@ class Interpreted:
             var: inputs[layout.slices[var]].reshape(x.shape) for var, x in layout.point.items()
         }
         results = Translation(tape, given, check_bounds).results(outputs)
-        if gradient:
-            first = results[0].ravel()
-            wanted = inputs[layout.positions(gradient)]
-            results.append(pull_back(tape, first, np.full(first.size, ONE), wanted))
+        faults = [joined(tape.bad_indices), joined(tape.failed_assertions)]
+        wanted = inputs[layout.positions(gradient)]
+        for result in results[:differentiated] if gradient else []:
+            results.append(pull_back(tape, result.ravel(), np.full(result.size, ONE), wanted))
         self.shapes = [result.shape for result in results]
         cells = joined(results)
         if along is not None:
@@ -62,8 +64,11 @@ class Interpreted:
             direction = tape.inputs(moved.size)
             cells = push_forward(tape, cells, moved, direction)
             inputs = joined([inputs, direction])
-        assembly = Assembly(tape, inputs, cells)
-        self.constants, self.integers = encode(assembly)
+        if not strict or not any(own.size for own in faults):
+            faults = []
+        counts = [tape.add_up(1, np.zeros(own.size, dtype=int), own) for own in faults]
+        assembly = Assembly(tape, inputs, joined([cells, *counts]))
+        self.constants, self.integers = encode(assembly, len(counts))
         self._routines = assembly.routines  # The program holds the addresses of their data.
         self.handle = make_handle(run, self.constants, self.integers)
 

@@ -50,14 +50,15 @@ class Compiled:
         gradient: Sequence[Variable],
         check_bounds: bool,
         along: Sequence[Variable] | None = None,
+        differentiated: int = 1,
     ) -> None:
         self.uncovered = uncovered
         # An input may itself be an expression, which rewriting would look through.
         blanks = {var: var.type(var.name) for var in layout.point}
         results = stabilise(substitute(outputs, blanks), check_bounds)
         results = substitute(results, {blank: var for var, blank in blanks.items()})
-        if gradient:
-            results.append(flatten(_pull_back(results[0], pt.constant(1.0), gradient)))
+        for result in results[:differentiated] if gradient else []:
+            results.append(flatten(_pull_back(result, pt.constant(1.0), gradient)))
         evaluator = Evaluator(layout.point)
         self.shapes = [evaluator.shape(result) for result in results]
         self._output = flatten(results)
@@ -77,11 +78,11 @@ class Compiled:
 
     @cached_property
     def _native(self) -> CompiledGraph:
-        return self._layout.compile([self._output])
+        return CompiledGraph(self._layout, self._output)
 
     @cached_property
     def _in_python(self) -> CompiledGraph:
-        return self._layout.compile([self._output], native=False)
+        return CompiledGraph(self._layout, self._output, native=False)
 
     @property
     def handle(self) -> np.ndarray:
@@ -91,8 +92,9 @@ class Compiled:
 
     @property
     def slow_ops(self) -> Sequence[str]:
-        """The ops that run in Python although the function has been compiled."""
-        return self._native.slow_ops if "_native" in self.__dict__ else ()
+        """The ops that run in Python although the function is compiled."""
+        with COMPILING:
+            return self._native.slow_ops
 
     def map(self, rows: np.ndarray, width: int) -> np.ndarray:
         """Evaluate at each row. The result has ``width`` columns."""

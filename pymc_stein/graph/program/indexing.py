@@ -69,6 +69,7 @@ def _positions(tape: "Tape", shape: tuple[int, ...], key: tuple[Any, ...]) -> Ce
             k = index.cells
             k = f(Code.WHERE, f(Code.LESS, k, 0.0), f(Code.ADD, k, length), k)
             inside = f(Code.MULTIPLY, f(Code.LESS_EQUAL, 0.0, k), f(Code.LESS, k, length))
+            tape.bad_indices.append(f(Code.EQUAL, inside, 0.0))
             k = f(Code.WHERE, inside, k, np.nan)
             offset = f(Code.ADD, offset, f(Code.MULTIPLY, k, float(np.prod(shape[axis + 1 :]))))
         axis += own.ndim if own.dtype == bool else 1

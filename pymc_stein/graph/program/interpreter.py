@@ -1,7 +1,8 @@
 """The kernel that runs every program.
 
-A program is two arrays: constants, and integers. The integers are a header, the steps, and the
-indices that some steps read, as 32 bits each. A step is ``(code, count, out, a, b, c, extra)``.
+A program is two arrays: constants, and integers. The integers are a header, the steps, the indices
+that some steps read, as 32 bits each, and the start and the length of each run of the point that is
+read. A step is ``(code, count, out, a, b, c, extra)``.
 An operand is a run of ``count`` numbers: from that place in the workspace or, if it is negative,
 from its complement among the constants. Each call has its own workspace, so threads share nothing
 that is written.
@@ -17,7 +18,7 @@ from pymc_stein.graph.program.operations import Code
 from pymc_stein.graph.program.pointers import at, call_c, start_of, viewed
 from pymc_stein.native.calls import hot, kernel, lean, vectorised
 
-HEADER = ("steps", "workspace", "input_size", "output_start", "output_size")
+HEADER = ("steps", "workspace", "input_size", "output_start", "output_size", "runs", "faults")
 STEP_SIZE = 7
 _HEADER_SIZE = len(HEADER)
 
@@ -192,7 +193,18 @@ def run(x: np.ndarray, constants: np.ndarray, program: np.ndarray) -> tuple[np.n
     work = np.empty(program[1] + TILE)
     start = start_of(work)
     given = start_of(x)
-    for i in range(program[2]):
-        start[i] = given[i]
+    filled = 0
+    for k in range(program.size - 2 * program[5], program.size, 2):
+        source = at(given, program[k])
+        target = at(start, filled)
+        for i in range(program[k + 1]):
+            target[i] = source[i]
+        filled += program[k + 1]
     _execute(start_of(program), start_of(constants), start, at(start, program[1]))
-    return (work[program[3] : program[3] + program[4]],)
+    end = program[3] + program[4] - program[6]
+    if program[6]:  # The outputs end with the counts of the two kinds of fault.
+        if work[end] > 0.0:
+            raise IndexError("An index that depends on the model's variables is out of bounds.")
+        if work[end + 1] > 0.0:
+            raise AssertionError("An assertion about the model's variables does not hold.")
+    return (work[program[3] : end],)

@@ -14,8 +14,11 @@ from pymc_stein.graph.program.cells import joined, numbers
 from pymc_stein.graph.program.interpreter import HEADER, STEP_SIZE
 
 
-def encode(assembly: Assembly) -> tuple[np.ndarray, np.ndarray]:
-    """Return the constants and the integers that the interpreter runs."""
+def encode(assembly: Assembly, faults: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the constants and the integers that the interpreter runs.
+
+    ``faults`` is how many of the last outputs are no results, but counts of faults.
+    """
     starts = np.array(assembly.starts)
     writes = [assembly.block_of(step.out) for step in assembly.steps]
     reads = []
@@ -51,12 +54,14 @@ def encode(assembly: Assembly) -> tuple[np.ndarray, np.ndarray]:
     header = {
         "steps": len(table),
         "workspace": size,
-        "input_size": assembly.sizes[0],
+        "input_size": assembly.input_size,
         "output_start": homes[output],
         "output_size": assembly.sizes[output],
+        "runs": len(assembly.runs),
+        "faults": faults,
     }
     packed = np.append(joined(indices), [0] * (used % 2)).astype(np.uint32).view(np.int64)
-    program = joined([np.array([header[field] for field in HEADER]), table, packed])
+    program = joined([np.array([header[field] for field in HEADER]), table, packed, assembly.runs])
     return numbers(joined(assembly.constants)), program
 
 

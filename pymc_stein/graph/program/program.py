@@ -13,6 +13,7 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program.builder import Interpreted
 from pymc_stein.graph.program.fallback import Compiled
 from pymc_stein.graph.program.operations import NotCovered
+from pymc_stein.native.calls import as_rows
 
 Function = Interpreted | Compiled
 
@@ -39,6 +40,11 @@ class Program:
         one vector.
     check_bounds : bool
         Whether a distribution's invalid parameters give minus infinity, or are not checked.
+    differentiated : int
+        How many of the first outputs have such a gradient, each its own.
+    strict : bool
+        Whether an index out of range or a failed assertion raises, as in PyTensor. A comparison
+        would hide their NaN. A row that holds a NaN then gives NaN throughout.
 
     Raises
     ------
@@ -62,11 +68,16 @@ class Program:
         outputs: Sequence[Variable],
         gradient: Sequence[Variable] = (),
         check_bounds: bool = True,
+        *,
+        differentiated: int = 1,
+        strict: bool = False,
     ) -> None:
         self.layout = layout
         self._outputs = [pt.as_tensor(output) for output in outputs]
         self._gradient = list(gradient)
         self._check_bounds = check_bounds
+        self._differentiated = differentiated
+        self._strict = strict
         self._functions: dict[tuple[Variable, ...] | None, Current[Function]] = {}
 
     def function(self, along: Sequence[Variable] | None = None) -> Function:
@@ -82,10 +93,10 @@ class Program:
     def _build(self, along: Sequence[Variable] | None) -> Function:
         arguments: Any = (self.layout, self._outputs, self._gradient, self._check_bounds, along)
         try:
-            return Interpreted(*arguments)
+            return Interpreted(*arguments, self._differentiated, self._strict)
         except NotCovered as error:
             uncovered = str(error)
-        return Compiled(uncovered, *arguments)
+        return Compiled(uncovered, *arguments, self._differentiated)
 
     @property
     def handle(self) -> np.ndarray:
@@ -109,7 +120,13 @@ class Program:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Return the joined outputs at each row, as doubles."""
-        return _map(self.function(), _checked(rows, self.layout.size, "rows"))
+        rows = _checked(rows, self.layout.size, "rows")
+        if not self._strict or not np.isnan(rows).any():
+            return _map(self.function(), rows)
+        known = ~np.isnan(rows).any(axis=1)
+        result = np.full((len(rows), self.width), np.nan)
+        result[known] = _map(self.function(), rows[known])
+        return result
 
     def arrays(self, rows: np.ndarray) -> list[np.ndarray]:
         """Return each output in its own shape, as doubles, with the rows as the first axis."""
@@ -142,4 +159,4 @@ def _checked(rows: np.ndarray, size: int, name: str) -> np.ndarray:
 
 def _map(function: Function, rows: np.ndarray) -> np.ndarray:
     width = sum(map(prod, function.shapes))
-    return function.map(np.require(rows, np.float64, ["C", "W"]), width)
+    return function.map(as_rows(rows), width)

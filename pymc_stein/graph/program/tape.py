@@ -92,11 +92,15 @@ class Tape:
     ----------
     size : int
         One more than the number of the last slot.
+    bad_indices, failed_assertions : list of cells
+        Each cell is one where PyTensor would raise for that cause, and else zero.
     """
 
     def __init__(self) -> None:
         self.instructions: list[Instruction] = []
         self.size = 0
+        self.bad_indices: list[Cells] = []
+        self.failed_assertions: list[Cells] = []
         self._owners = np.zeros(1024, dtype=np.int32)
         self._codes = np.zeros(1024, dtype=np.uint8)
         self._recorded: dict[tuple, list[Instruction]] = {}

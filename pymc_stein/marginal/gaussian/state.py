@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program import Program
 from pymc_stein.marginal.gaussian.cholesky import Gaussian
 from pymc_stein.marginal.gaussian.proof import (
     MOST_ALWAYS_IN,
@@ -19,7 +20,7 @@ _MOST_INSIDE, _MOST_PRODUCTS = 1500, 20_000_000
 
 
 class Collapsed:
-    """The state and the compiled tables of a block, for points in one layout.
+    """The state and the tables of a block, for points in one layout.
 
     Attributes
     ----------
@@ -27,16 +28,11 @@ class Collapsed:
         The variables that the tables depend on.
     """
 
-    def __init__(
-        self,
-        block: GaussianBlock,
-        layout: Layout,
-        rest: Mapping[str, Variable],
-        native: bool = True,
-    ) -> None:
+    def __init__(self, block: GaussianBlock, layout: Layout, rest: Mapping[str, Variable]) -> None:
         self.block = block
         self.reads = set(ancestors(block.tables))
-        self.tables = layout.compile([pt.add(0.0, 0.0, *rest.values()), *block.tables], native)
+        outputs = [pt.add(0.0, 0.0, *rest.values()), *block.tables]
+        self.tables = Program(layout, outputs, strict=True).function()
         (columns, rows) = block.design.shape
         sites = block.indicators.size
         room = min(columns, _MOST_INSIDE, max(_MOST_PRODUCTS // columns, MOST_ALWAYS_IN))

@@ -46,9 +46,9 @@ class _Moves:
         self.layout = Layout(point)
         terms = log_density_terms(model, without=block.terms)
         # Only slices need the rest of the density as a whole.
-        self.collapsed = Collapsed(block, self.layout, terms if step.scales else {}, step._native)
+        self.collapsed = Collapsed(block, self.layout, terms if step.scales else {})
         sites = Sites(model, list(block.indicators.point), point, 3)
-        self.rest = SiteFunction(terms, sites, self.layout, density=True, native=step._native)
+        self.rest = SiteFunction(terms, sites, self.layout, density=True)
         self.places = np.append(self.layout.positions(block.coefficients.point), -1)
         self.places = self.places[block.coefficient]
         scales = self.layout.positions(step.scales)
@@ -141,11 +141,11 @@ class CollapsedFlip(Step):
         self.kinds = read_moves(moves)
         if self.kinds.transfers:
             raise ValueError("CollapsedFlip has no transfers: between indicators they are swaps.")
-        super().__init__(vars, model, rng, initial_point, compile_kwargs)
+        super().__init__(vars, model, rng, initial_point)
         built = _Moves(self, self.__dict__.pop("_block"), self._start)
         if not self.kinds.flips and len(built.groups) < len(built.collapsed.block.indicators.point):
             raise ValueError("Swaps alone would never move a lone indicator. Add 'flip' to moves.")
-        warn_of_slow_ops(built.collapsed.tables.slow_ops + built.rest.slow_ops)
+        warn_of_slow_ops([*built.collapsed.tables.slow_ops, *built.rest.slow_ops])
         graphs = [*owners(self.model), *observations(self.model).values()]
         self._current = Current(graphs, built)
         self.log_widths = np.zeros(len(built.scales))

@@ -42,8 +42,7 @@ class SingleSiteFlip(SiteStep):
     model : Model, optional
         By default, the model in context.
     rng, initial_point, compile_kwargs, blocked
-        As for PyMC's steps. ``compile_kwargs={"mode": "FAST_COMPILE"}`` evaluates the model in
-        Python, for debugging.
+        As for PyMC's steps. ``compile_kwargs`` has no effect, since the model is not compiled.
 
     Notes
     -----
@@ -83,7 +82,7 @@ class SingleSiteFlip(SiteStep):
         self.sweeps = positive_integer("sweeps", sweeps)
         self.kinds = read_moves(moves)
         self._named = vars is not None
-        super().__init__(vars, model, rng, initial_point, compile_kwargs)
+        super().__init__(vars, model, rng, initial_point)
         self._prepare(rule, WINDOW, exhaustive=rule == "heat_bath" and self.kinds.flips)
         self.__dict__.pop("_priors", None)
 

@@ -45,7 +45,8 @@ class MetropolisHastings(Step):
         Maps the current value, on its natural scale, to a ``pm.X.dist(...)``. It may use the
         model's other variables. A distribution with fewer dims is drawn for each element.
     model, rng, initial_point, compile_kwargs, blocked
-        As for :class:`SingleSiteFlip`.
+        As for :class:`SingleSiteFlip`, but ``compile_kwargs={"mode": "FAST_COMPILE"}`` evaluates
+        the update in Python, for debugging.
 
     Notes
     -----
@@ -79,7 +80,9 @@ class MetropolisHastings(Step):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        super().__init__(vars, model, rng, initial_point, compile_kwargs)
+        super().__init__(vars, model, rng, initial_point)
+        in_python = str((compile_kwargs or {}).get("mode")) == "FAST_COMPILE"
+        self._mode = "FAST_COMPILE" if in_python else "NUMBA"
         self._layout = Layout(self._start)
         terms = log_density_terms(self.model)
         self._input = pt.dvector("point")
@@ -110,8 +113,9 @@ class MetropolisHastings(Step):
         warn_of_slow_ops(object_mode_ops(caught))
 
     def _compile(self) -> None:
-        mode = "NUMBA" if self._native else "FAST_COMPILE"
-        self._function = compile_with_updates([self._input], self._output, random_seed=0, mode=mode)
+        self._function = compile_with_updates(
+            [self._input], self._output, random_seed=0, mode=self._mode
+        )
         self._function.trust_input = True
 
     def __getstate__(self) -> dict[str, Any]:

@@ -63,10 +63,10 @@ class JointFlip(Step):
         model: Model,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        super().__init__(vars, model, None, None, compile_kwargs)
+        super().__init__(vars, model, None, None)
         indicators = [g.indicator for g in pairs]
         coefficients = [g.coefficient for g in pairs]
-        self.density = SiteDensity(model, self.vars, self._start, window=2, native=self._native)
+        self.density = SiteDensity(model, self.vars, self._start, window=2)
         function = self.density.function()
         layout = self.density.layout
         warn_of_slow_ops(function.slow_ops)

@@ -82,7 +82,7 @@ class LognormalMetropolis(Step):
         blocked: bool = True,
     ) -> None:
         self._tunes = sigma is None
-        super().__init__(vars, model, rng, initial_point, compile_kwargs)
+        super().__init__(vars, model, rng, initial_point)
         self._bounds = np.concatenate([self._transform_bounds(var) for var in self.vars])
         del self._priors
         default = min(max(600 // len(self._bounds), 3), 10)
@@ -96,9 +96,7 @@ class LognormalMetropolis(Step):
                 f"sigma must be one positive number, or {len(self._bounds)}, not {sigma!r}."
             )
         self.log_sigma = np.log(scales) + np.zeros(len(self._bounds))
-        self.density = SiteDensity(
-            self.model, self.vars, self._start, window=2, native=self._native
-        )
+        self.density = SiteDensity(self.model, self.vars, self._start, window=2)
         warn_of_slow_ops(self.density.function().slow_ops)
 
     @cached_property

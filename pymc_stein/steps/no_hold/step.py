@@ -104,7 +104,7 @@ class NoHoldMetropolis(SiteStep):
         blocked: bool = True,
     ) -> None:
         self.kinds = read_moves(moves)
-        super().__init__(vars, model, rng, initial_point, compile_kwargs)
+        super().__init__(vars, model, rng, initial_point)
         self.weighted = bool(weighted)
         self._tunes_budget = budget is None
         if weighted:

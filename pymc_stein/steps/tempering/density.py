@@ -9,10 +9,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_stein.factors.moves import MoveKinds
 from pymc_stein.factors.sites import is_discrete
-from pymc_stein.graph.compiled import CompiledGraph
-from pymc_stein.graph.data import Current
 from pymc_stein.graph.layout import Layout
-from pymc_stein.model.log_density import gradient
+from pymc_stein.graph.program import NoDerivative, Program
 from pymc_stein.model.site_density import SiteDensity, log_density_terms
 
 _WINDOW = 8
@@ -23,6 +21,8 @@ class Tempered:
 
     Attributes
     ----------
+    energy : Program
+        Both parts, and then both gradients.
     places : ndarray
         The elements that move by their gradient.
     sites : tuple of SiteDensity
@@ -30,45 +30,29 @@ class Tempered:
     """
 
     def __init__(
-        self,
-        model: Model,
-        point: Mapping[Variable, np.ndarray],
-        whole: bool,
-        kinds: MoveKinds,
-        native: bool,
+        self, model: Model, point: Mapping[Variable, np.ndarray], whole: bool, kinds: MoveKinds
     ) -> None:
         beta = pt.dscalar("beta")
         terms = log_density_terms(model)
         self.layout = Layout({**point, beta: np.ones(())})
-        self._native = native
         prior = {} if whole else {rv.name: terms[rv.name] for rv in model.free_RVs}
         rest = {name: term for name, term in terms.items() if name not in prior}
         zero = pt.constant(0.0, dtype="float64")
-        self._outputs = [pt.add(zero, zero, *part.values()) for part in (prior, rest)]
+        outputs = [pt.add(zero, zero, *part.values()) for part in (prior, rest)]
         smooth = [var for var in model.value_vars if not is_discrete(var)]
-        slopes = [gradient(part, smooth) for part in self._outputs] if smooth else [None]
-        if any(slope is None for slope in slopes):
+        self.energy = Program(self.layout, outputs, smooth, differentiated=2, strict=True)
+        try:
+            self.energy.function()
+        except NoDerivative:
             smooth = []
-        else:
-            self._outputs += [part for slope in slopes for part in slope or []]
+            self.energy = Program(self.layout, outputs, strict=True)
         self.places = self.layout.positions(smooth)
         self.sites: tuple[SiteDensity, ...] = ()
         if others := [var for var in model.value_vars if var not in smooth]:
             heated = prior | {name: beta * term for name, term in rest.items()}
             self.sites = tuple(
                 SiteDensity(
-                    model,
-                    others,
-                    self.layout.point,
-                    window=_WINDOW,
-                    kinds=kinds,
-                    native=native,
-                    terms=part,
+                    model, others, self.layout.point, window=_WINDOW, kinds=kinds, terms=part
                 )
                 for part in [heated, prior][: 2 - whole]
             )
-        self._energy: Current[CompiledGraph] = Current(self._outputs)
-
-    def energy(self) -> CompiledGraph:
-        """Return both parts and then both gradients, for the data as it is now."""
-        return self._energy.get(lambda: self.layout.compile(self._outputs, self._native))

@@ -103,7 +103,7 @@ class ParallelTempering(Step):
         blocked: bool = True,
     ) -> None:
         self.kinds = read_moves(moves)
-        super().__init__(vars, model, rng, initial_point, compile_kwargs)
+        super().__init__(vars, model, rng, initial_point)
         if others := [
             rv.name
             for var, rv in self.model.values_to_rvs.items()
@@ -117,9 +117,9 @@ class ParallelTempering(Step):
         self._adapts = ladder is None
         whole = self._tempers_all(temper)
         self.ladder = self._first_ladder(n_temperatures, ladder, whole)
-        self._density = density = Tempered(self.model, self._start, whole, self.kinds, self._native)
+        self._density = density = Tempered(self.model, self._start, whole, self.kinds)
         functions = [sites.function() for sites in density.sites]
-        warn_of_slow_ops(density.energy().slow_ops + [op for f in functions for op in f.slow_ops])
+        warn_of_slow_ops(op for f in [density.energy.function(), *functions] for op in f.slow_ops)
         count = self.ladder.size
         size = density.places.size
         windows = initial_windows(functions[0].sites) if functions else np.zeros((0, 3))
@@ -182,7 +182,7 @@ class ParallelTempering(Step):
         stream = self._stream()
         gain = self._gain()
         vector = self._pack(point, density.layout)
-        energy = density.energy().handle
+        energy = density.energy.handle
         replicas = self.replicas
         if not self.scans_done:
             replicas[:] = vector
