@@ -25,7 +25,8 @@ from tests.walks import assert_neighbours
 
 N = 14
 RATES = np.random.default_rng(0).uniform(0.1, 1, N)
-TENTHS = np.append([0.1, 0.2, 0.3, 0.4], np.full(N - 4, 0.7))
+# With a zero in fourth place, NumPy's pairwise sum rounds as a sum from left to right does.
+TENTHS = np.append([0.1, 0.2, 0.3, 0.0], np.full(N - 4, 0.7))
 
 # Only the first four sites may be on, so that a walk often meets each boundary.
 TERMS = {
@@ -127,6 +128,7 @@ def picky(difference):
     return np.array(0.3 * difference)
 
 
+@pytest.mark.filterwarnings("ignore:Numba cannot compile")
 @pytest.mark.parametrize("term", [lambda d: 0.3 * 2**d, lambda d: 1.0 * (6 // (d + 1)), picky])
 def test_an_op_is_not_tried_in_an_impossible_state(term):
     with pm.Model() as model:

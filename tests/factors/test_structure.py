@@ -141,8 +141,7 @@ def test_each_term_matches_the_full_model(name):
 def test_random_models_match_before_and_after_new_data(seed):
     rng = np.random.default_rng(seed)
     model = random_model(rng.choice(list(TERMS), 5, replace=False).tolist(), rng)
-    options = {"moves": ("flip", "swap")}
-    step = ps.SingleSiteFlip(model=model, rng=seed, **options)
+    step = ps.SingleSiteFlip(model=model, rng=seed, moves=("flip", "swap"))
     assert_changes_match(step, rng, rounds=1)
     for new in ({"data": rng.normal(size=N)}, {"index": pick(rng)}):
         pm.set_data(new, model=model)
