@@ -11,10 +11,10 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pymc_stein.graph.program import NotCovered, Routine, Translation, translates
-from pymc_stein.graph.program.operations import Code
+from pymc_stein.graph.program import Translation, translates
 from pymc_stein.graph.pytensor_internals import register_for_numba
 from pymc_stein.marginal.discrete.elimination import Schedule, pack, total_and_beliefs
+from pymc_stein.marginal.discrete.elimination_rule import record_sum
 
 
 class Eliminate(Op):
@@ -43,6 +43,10 @@ def eliminate(tables: Variable, schedule: Schedule) -> tuple[Variable, Variable]
     return Eliminate()(tables, pytensor.shared(packed, "schedule", shape=packed.shape))
 
 
+def _unpacked(packed: np.ndarray) -> Schedule:
+    return Schedule(*np.split(packed.astype(np.int64), packed[: packed[0]])[1:-1])
+
+
 @register_for_numba(Eliminate)
 def _for_numba(op: Eliminate, **kwargs: Any) -> Any:
     """Call the kernel by name, so that no model compiles it again and no cache holds an old one."""
@@ -65,7 +69,7 @@ def _as_tensor_ops(fgraph: Any, node: Apply) -> list[Variable] | None:
     """Write a sum over sites that share no factor in ops that JAX has."""
     tables, packed = node.inputs
     data = packed.get_value() if hasattr(packed, "get_value") else packed.data
-    s = Schedule(*np.split(data.astype(np.int64), data[: data[0]])[1:-1])
+    s = _unpacked(data)
     if s.law_start.size > 1:
         raise NotImplementedError(
             "JAX can sum only sites that are independent given the parameters. Sample this model "
@@ -87,18 +91,9 @@ optdb.register("pymc_stein_sums_for_jax", in2out(_as_tensor_ops), "jax", positio
 
 
 @translates(Eliminate)
-def _as_instruction(graph: Translation, node: Apply) -> list[np.ndarray]:
-    """Run the elimination as one instruction, whose beliefs are its derivatives."""
+def _as_instructions(graph: Translation, node: Apply) -> tuple[np.ndarray, np.ndarray]:
     tables = graph.cells(node.inputs[0])
-    packed = np.array(graph.value(node.inputs[1], node))
-    if tables.size != packed[1] - packed[0]:
+    schedule = _unpacked(graph.value(node.inputs[1], node))
+    if tables.size != schedule.target.size:
         raise ValueError("The tables do not have the size that the sum was planned for.")
-
-    def pull_back(results: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        if weights[:, 1:].any():
-            raise NotCovered("the derivative of the beliefs")
-        return graph.tape.apply(Code.SCALE, weights[:, :1], results[:, 1:])
-
-    routine = Routine("Eliminate", total_and_beliefs().address, packed)
-    [results] = graph.tape.call(routine, tables[None], tables.size, pull_back)
-    return [results[0], results[1:]]
+    return record_sum(graph.tape, schedule, tables)
