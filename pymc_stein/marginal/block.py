@@ -141,6 +141,10 @@ class Block(Protocol):
     leaves_funnel: bool = False
     """Whether NUTS does better with these variables flipped beside it, where a step can do that."""
 
+    def log_marginal_for_programs(self) -> Variable:
+        """Return the same value, by a graph that PyTensor need not be able to differentiate."""
+        return self.log_marginal()
+
     def frozen_data(self) -> Collection[Variable]:
         """Return the data whose values were built in, and must not change."""
         return ()

@@ -24,9 +24,10 @@ from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.model.copies import empty_like, shallow_copy
 from pymc_stein.model.initial_values import is_prior
 
-DataUse = Literal["built in", "read", "followed"]
+DataUse = Literal["built in", "read", "followed", "by programs"]
 """Today's data may be constants, which is fastest; or be read, so that machine code is shared by
-models of one form; or be followed through any later change."""
+models of one form; or be followed through any later change. Programs build it in by themselves,
+and need no graph of the sum's gradient, which a model that is only for them lacks."""
 Replan = Callable[[Model], tuple[ModelTerms, Sequence[Block]]]
 """From the original model, with its data as it is now, to the same blocks."""
 
@@ -142,11 +143,14 @@ def _potential(
     terms: ModelTerms, blocks: Sequence[Block], counterparts: dict[Variable, Variable], use: DataUse
 ) -> _Potential:
     """Return the log of the blocks' sums, as an expression of the new model's variables."""
+    new = {var: counterparts[rv] for rv, var in terms.inputs.items() if rv in counterparts}
+    if use == "by programs":
+        total = pt.add(*(block.log_marginal_for_programs() for block in blocks), 0.0)
+        return _Potential(substitute([total], new)[0].copy(), {}, set())
     total = pt.add(*(block.log_marginal() for block in blocks), 0.0)
     data = data_of(_graphs(blocks))
     schedules = set(data_of([total])) - set(data)
     total = fold(total, Evaluator(terms.point), schedules.union([] if use == "built in" else data))
-    new = {var: counterparts[rv] for rv, var in terms.inputs.items() if rv in counterparts}
     sizes = Evaluator({})  # Classifying the variables finds the data that decides their shapes.
     for rv in [rv for block in blocks for rv in block.variables]:
         sizes.has_fixed_shape(rv)

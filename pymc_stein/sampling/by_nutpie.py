@@ -21,17 +21,17 @@ from pymc_stein.model.initial_values import initial_points
 from pymc_stein.model.recorded import labelled_draws
 from pymc_stein.sampling.interrupts import equal_lengths, stored_groups
 from pymc_stein.sampling.keywords import Options, chains_and_cores
+from pymc_stein.sampling.programs import Programs
 from pymc_stein.traces.chunks import chunks
 from pymc_stein.traces.containers import rebuild
 
 
-def sample_by_nutpie(
-    draws: int, model: Model, density: Program, outputs: Sequence[Variable], options: Options
-) -> Any:
-    """Sample a density, and record some outputs, which are expressions of the value variables."""
+def sample_by_nutpie(draws: int, model: Model, programs: Programs, options: Options) -> Any:
+    """Sample a model. The trace lacks the groups of its data."""
     import nutpie
 
-    expansion = Program(density.layout, outputs, check_bounds=model.check_bounds)
+    density = programs.density
+    outputs, expansion = programs.recording(options.get("var_names"))
     for program in (density, expansion):  # Whatever fails here does so before any draw is made.
         with telling_if_long(f"Compiling the model, since it has {program.uncovered}."):
             _ = program.handle

@@ -2,17 +2,19 @@
 
 from pymc import Model
 
-from pymc_stein.marginal.plan import plan_of
+from pymc_stein.marginal.plan import Plan, plan_of
 from pymc_stein.model.lookup import require_model
-from pymc_stein.sampling.nuts import has_nutpie
-from pymc_stein.sampling.strategy import choose_strategy
+from pymc_stein.sampling.nuts import has_nutpie, summed_model
+from pymc_stein.sampling.programs import is_for_nuts, programs_of
+from pymc_stein.sampling.strategy import Strategy, choose_strategy
 from pymc_stein.steps.site_step import Explanation
 
 
 def explain(model: Model | None = None) -> str:
     """Tell what :func:`sample` will do with each variable of a model, and why.
 
-    Nothing is sampled.
+    Nothing is sampled or compiled. An operation that will make the model wait for a compiler is
+    named.
 
     Parameters
     ----------
@@ -35,14 +37,27 @@ def explain(model: Model | None = None) -> str:
     z  summed  100 sites in chains or trees
     """
     model = require_model(model, "explain")
-    strategy = choose_strategy(plan_of(model))
-    alone = set(strategy.reasons) <= set(strategy.marginalised)
-    if not strategy.reasons:
-        nuts = "continuous, as is the whole model, which goes to pm.sample"
-    elif alone and has_nutpie():
-        nuts = "continuous: by nutpie, if the density has a gradient"
-    else:
-        nuts = "continuous: by PyMC's own, if the density has a gradient"
-    rows = [(rv.name, *strategy.reasons.get(rv, ("NUTS", nuts))) for rv in model.free_RVs]
+    plan = plan_of(model)
+    strategy = choose_strategy(plan)
+    reasons = strategy.reasons
+    if left := [rv for rv in model.free_RVs if rv not in reasons]:
+        reasons = reasons | dict.fromkeys(left, _continuous(plan, strategy))
+    rows = [(rv.name, *reasons[rv]) for rv in model.free_RVs]
     widths = [max((len(row[k]) for row in rows), default=0) for k in range(2)]
     return Explanation("\n".join(f"{a:{widths[0]}}  {b:{widths[1]}}  {c}" for a, b, c in rows))
+
+
+def _continuous(plan: Plan, strategy: Strategy) -> tuple[str, str]:
+    """Say what samples the variables that have no block and no step of ours."""
+    if not set(strategy.reasons) <= set(strategy.marginalised):
+        return "NUTS", "continuous: by PyMC's own beside the steps, if the density has a gradient"
+    if not strategy.blocks and not is_for_nuts(plan.model):
+        return "left to PyMC", "some variable is from pymc.dims, or has a step of its own"
+    model = summed_model(plan, strategy, {}) if strategy.blocks else plan.model
+    programs = programs_of(model, plan.terms.start)
+    if programs is None:
+        return "left to PyMC", "the density has no gradient, or something in the model is random"
+    sampler = "nutpie" if has_nutpie() else "PyMC's own"
+    if op := programs.density.uncovered or programs.recording(None)[1].uncovered:
+        return "NUTS", f"continuous: by {sampler}, after compiling for the sake of {op}"
+    return "NUTS", f"continuous: by {sampler}, with nothing to compile"

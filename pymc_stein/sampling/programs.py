@@ -1,7 +1,6 @@
 """What a sampler asks of a model, as programs: its density, and the variables of its trace."""
 
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,6 +11,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import NoDerivative, Program
+from pymc_stein.model.memory import remembered_for
 from pymc_stein.pymc_internals import preferred_step
 
 Start = Mapping[Variable, np.ndarray]
@@ -37,16 +37,39 @@ def is_for_nuts(model: Model) -> bool:
     return ordinary and {preferred_step(rv) for rv in model.free_RVs} == {NUTS}
 
 
-def density_program(model: Model, start: Start) -> Program | None:
-    """Return a model's log density with its gradient, unless it is random or has none."""
-    outputs = [model.logp()]
-    if is_plain(outputs):
-        layout = Layout({var: start[var] for var in model.value_vars})
-        program = Program(layout, outputs, model.value_vars, model.check_bounds)
-        with suppress(NoDerivative):
-            program.function()
-            return program
-    return None
+class Programs:
+    """A model's log density with its gradient, and the variables that a trace may hold."""
+
+    def __init__(self, density: Program, variables: Sequence[Variable], check_bounds: bool) -> None:
+        self.density = density
+        self._variables = variables
+        self._check_bounds = check_bounds
+
+    def recording(self, names: Collection[str] | None) -> tuple[list[Variable], Program]:
+        """Return the variables named, or all of them, and the program that computes them."""
+        wanted = [var for var in self._variables if names is None or var.name in names]
+        return wanted, Program(self.density.layout, wanted, check_bounds=self._check_bounds)
+
+
+def programs_of(model: Model, start: Start) -> Programs | None:
+    """Return a model's programs, built only once. It has none unless NUTS can sample all of it."""
+    return remembered_for(model, "programs", lambda: _programs(model, start))
+
+
+def _programs(model: Model, start: Start) -> Programs | None:
+    if not is_for_nuts(model):
+        return None
+    logp = model.logp()
+    variables = recorded(model, None)
+    if not is_plain([logp, *variables]):
+        return None
+    layout = Layout({var: start[var] for var in model.value_vars})
+    density = Program(layout, [logp], model.value_vars, model.check_bounds)
+    try:
+        density.function()
+    except NoDerivative:
+        return None
+    return Programs(density, variables, model.check_bounds)
 
 
 def recorded(model: Model, names: Collection[str] | None) -> list[Variable]:

@@ -8,12 +8,10 @@ import pymc as pm
 import xarray as xr
 from pymc import Model
 
-from pymc_stein.marginal.marginal_model import marginal_model
 from pymc_stein.marginal.plan import Plan, plan_of
 from pymc_stein.messages import TALKATIVE, listing, positive_integer, tell, warn
 from pymc_stein.model.initial_values import without_initial_values
 from pymc_stein.model.lookup import require_model
-from pymc_stein.model.memory import remembered_for
 from pymc_stein.sampling.by_pymc import sample_by_pymc
 from pymc_stein.sampling.completed import completed
 from pymc_stein.sampling.interrupts import equal_lengths, is_whole, stored_groups
@@ -25,7 +23,7 @@ from pymc_stein.sampling.keywords import (
     read_keywords,
     without,
 )
-from pymc_stein.sampling.nuts import sample_continuous
+from pymc_stein.sampling.nuts import sample_continuous, summed_model
 from pymc_stein.sampling.programs import Start, is_for_nuts
 from pymc_stein.sampling.starts import with_starts
 from pymc_stein.sampling.strategy import Strategy, choose_strategy
@@ -195,14 +193,11 @@ def _sample_summed(draws: int, plan: Plan, strategy: Strategy, options: Options)
     starts = options.get("initvals")
     for block in strategy.blocks:
         block.require_possible(starts if isinstance(starts, list) else [starts])
-    summed = remembered_for(
-        plan.model,
-        ("summed", *strategy.blocks),
-        lambda: marginal_model(plan.terms, strategy.blocks, "built in"),
-    )
-    options = _before_completion(options, summed)
-    if not summed.free_RVs:
+    left = set(plan.model.free_RVs).difference(strategy.marginalised)
+    if not left:
         return _no_variables(draws, options)
+    summed = summed_model(plan, strategy, without(options, Place.COMPLETION))
+    options = _before_completion(options, summed)
     if summed.discrete_value_vars:
         return _by_steps(draws, summed, plan.terms.start, strategy, options)
     return sample_continuous(draws, summed, plan.terms.start, options)

@@ -86,7 +86,11 @@ class SumBlock(Block):
 
     def log_marginal(self) -> Variable:
         """Return the log of the sum."""
-        return self.summation.log_total()
+        return self.summation.log_total(with_gradient=True)
+
+    def log_marginal_for_programs(self) -> Variable:
+        """Return the log of the sum, without the graph of its gradient."""
+        return self.summation.log_total(with_gradient=False)
 
     def frozen_data(self) -> Collection[Variable]:
         """Return the data whose values were built in."""

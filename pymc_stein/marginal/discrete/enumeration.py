@@ -1,6 +1,7 @@
 """Tabulate a term that cannot be read, by evaluating it in every state of its few sites."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pytensor
@@ -56,24 +57,32 @@ class Enumeration:
         largest = max(elements.evaluator.size(v) for v in arrays if elements.depends(v))
         self.work = count * (largest + 100)  # A step of the loop costs about a hundred numbers.
         self._read = [var for var in parameters if var in set(arrays)]
-        slopes = pull_back({term: pt.ones((), "float64")}, self._read)
+        self._term = term
+        self._own = own
+        self._sites = sites
+        self._states = sites.origin[own] + np.arange(count)[:, None] // strides % sizes
 
+    def _in_each_state(self, outputs: list[Variable]) -> list[Variable]:
         def at(values: Variable) -> list[Variable]:
-            state = pt.constant(sites.origin)[own].set(values)
-            return substitute([term, *(slopes or [])], sites.layout.sections(state))
+            state = pt.constant(self._sites.origin)[self._own].set(values)
+            return substitute(outputs, self._sites.layout.sections(state))
 
-        states = sites.origin[own] + np.arange(count)[:, None] // strides % sizes
-        found = pytensor.scan(at, sequences=[pt.constant(states)], return_updates=False)
-        values, *stacked = found if isinstance(found, list | tuple) else [found]
-        self.values = values.reshape((1, count))
-        self._slopes = None if slopes is None else dict(zip(self._read, stacked))
+        found = pytensor.scan(at, sequences=[pt.constant(self._states)], return_updates=False)
+        return list(found) if isinstance(found, list | tuple) else [found]
 
-    def pull_back(self, weights: Variable) -> dict[Variable, Variable] | None:
-        """Return the gradient of the table times some weights, in the parameters that it reads."""
-        if self._slopes is None:
+    @cached_property
+    def values(self) -> Variable:
+        """The table's values."""
+        return self._in_each_state([self._term])[0].reshape(self.table.values.type.shape)
+
+    def with_gradient(self, weights: Variable) -> tuple[Variable, dict[Variable, Variable]] | None:
+        """Return the values, and from the same loop the gradient of their weighted sum, if any."""
+        slopes = pull_back({self._term: pt.ones((), "float64")}, self._read)
+        if slopes is None:
             return None
-        result = {}
-        for var, slopes in self._slopes.items():
+        values, *stacked = self._in_each_state([self._term, *slopes])
+        gradient = {}
+        for var, own in zip(self._read, stacked):
             column = weights.ravel().dimshuffle(0, *["x"] * var.ndim)
-            result[var] = pt.switch(column > 0, column * slopes, 0.0).sum(axis=0).astype(var.dtype)
-        return result
+            gradient[var] = pt.switch(column > 0, column * own, 0.0).sum(axis=0).astype(var.dtype)
+        return values.reshape(self.table.values.type.shape), gradient

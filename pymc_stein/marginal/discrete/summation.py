@@ -203,18 +203,26 @@ class Summation:
             own.size :
         ]
 
-    def log_total(self) -> Variable:
-        """Return the log of the sum, with its gradient: the tables', weighted by their beliefs."""
+    def log_total(self, with_gradient: bool) -> Variable:
+        """Return the log of the sum. Its gradient is the tables', weighted by their beliefs.
+
+        A program finds that gradient by itself. PyTensor must be given it.
+        """
         size = self.schedule.target.size
         constant = pt.add(*self._constants, 0.0)
         total, beliefs = eliminate(pt.specify_shape(self._entries, (size,)), self.schedule)
         total = pt.switch(abs(constant) < np.inf, total + constant, -np.inf)
         blanks = [part.table.values for part in self._enumerations]
         weights = {self._entries: beliefs, constant: pt.ones((), "float64")}
-        slopes = pull_back(weights, self._parameters + blanks)
-        found = dict(zip(self._parameters + blanks, slopes or []))
-        for part in self._enumerations if found else []:
-            if (more := part.pull_back(found.pop(part.table.values))) is None:
+        slopes = pull_back(weights, self._parameters + blanks) if with_gradient else None
+        if not slopes:
+            return self.closed([total])[0]
+        found = dict(zip(self._parameters + blanks, slopes))
+        tables = {}
+        for blank, part in zip(blanks, self._enumerations):
+            if (looped := part.with_gradient(found.pop(blank))) is None:
                 return self.closed([total])[0]
+            tables[blank], more = looped
             found |= {var: found[var] + slope for var, slope in more.items()}
-        return self.closed([WithGradient()(total, *found, *found.values()) if found else total])[0]
+        total = WithGradient()(total, *found, *found.values()) if found else total
+        return self.closed(substitute([total], tables))[0]
