@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc
 import xarray as xr
 from pymc import Model
 from pymc.backends.arviz import find_constants, find_observations
@@ -79,6 +80,7 @@ def data_groups(model: Model) -> Groups:
         dense = {k: shaped(np.array(v)) for k, v in arrays.items() if not hasattr(v, "tocsr")}
         if dense:
             groups[group] = xr.Dataset(
-                {k: _labelled(model, k, v, (), {}) for k, v in dense.items()}
+                {k: _labelled(model, k, v, (), {}) for k, v in dense.items()},
+                attrs={"inference_library": "pymc", "inference_library_version": pymc.__version__},
             )
     return groups

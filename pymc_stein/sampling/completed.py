@@ -12,6 +12,7 @@ from pymc_stein.marginal.plan import Plan
 from pymc_stein.messages import TALKATIVE
 from pymc_stein.model.initial_values import without_initial_values
 from pymc_stein.model.recorded import data_groups, relabelled
+from pymc_stein.sampling.convergence import log_convergence
 from pymc_stein.sampling.interrupts import stored_groups
 from pymc_stein.sampling.keywords import Options
 from pymc_stein.sampling.recover import add_summed
@@ -32,7 +33,7 @@ def completed(trace: Any, plan: Plan, blocks: Sequence[Block], options: Options)
         groups["posterior"] = groups.pop("warmup_posterior")
         densities = {}
     elif options.get("compute_convergence_checks", True) and not options.get("quiet"):
-        _log_convergence(trace, plan, blocks)
+        log_convergence(trace, model)
     start = time.perf_counter()
     if blocks:
         rng = get_random_generator(options.get("random_seed"))  # The chains use its children.
@@ -54,10 +55,3 @@ def completed(trace: Any, plan: Plan, blocks: Sequence[Block], options: Options)
     if extras.get("coords") or extras.get("dims"):
         groups = relabelled(groups, model, extras.get("coords") or {}, extras.get("dims") or {})
     return rebuild(trace, groups)
-
-
-def _log_convergence(trace: Any, plan: Plan, blocks: Sequence[Block]) -> None:
-    """Run PyMC's checks on the variables that were sampled. The summed ones are drawn exactly."""
-    if len(plan.model.free_RVs) > sum(len(block.variables) for block in blocks):
-        checks = pm.stats.convergence
-        checks.log_warnings(checks.run_convergence_checks(trace, plan.model))

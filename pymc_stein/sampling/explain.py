@@ -13,8 +13,7 @@ from pymc_stein.steps.site_step import Explanation
 def explain(model: Model | None = None) -> str:
     """Tell what :func:`sample` will do with each variable of a model, and why.
 
-    Nothing is sampled or compiled. An operation that will make the model wait for a compiler is
-    named.
+    Nothing is sampled. If an operation will make NUTS wait for a compiler, it is named.
 
     Parameters
     ----------

@@ -48,7 +48,8 @@ class Programs:
     def recording(self, names: Collection[str] | None) -> tuple[list[Variable], Program]:
         """Return the variables named, or all of them, and the program that computes them."""
         wanted = [var for var in self._variables if names is None or var.name in names]
-        return wanted, Program(self.density.layout, wanted, check_bounds=self._check_bounds)
+        layout = self.density.layout
+        return wanted, Program(layout, wanted, check_bounds=self._check_bounds, strict=True)
 
 
 def programs_of(model: Model, start: Start) -> Programs | None:

@@ -11,7 +11,9 @@ from pytensor.link.numba.linker import NumbaLinker
 
 import pymc_stein as ps
 from pymc_stein.model.initial_values import initial_points
+from pymc_stein.sampling.convergence import log_convergence
 from pymc_stein.sampling.interrupts import stored_groups
+from pymc_stein.traces.containers import groups_of, rebuild
 from tests import textbook
 from tests.exact import assert_mean
 
@@ -143,3 +145,67 @@ def test_initial_points_are_pymcs():
     jittered = initial_points(model, jitter=True)
     assert 0 < abs(jittered(1)["top_log__"] - np.log(3)) < 1
     assert jittered(1)["top_log__"] == jittered(1)["top_log__"] != jittered(2)["top_log__"]
+
+
+class Double(pytensor.graph.Op):
+    itypes = otypes = (pt.dscalar,)
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(2 * inputs[0])
+
+
+class SmoothDouble(Double):
+    def pullback(self, inputs, outputs, weights):
+        return [2 * weights[0]]
+
+    L_op = pullback
+
+
+def with_op(op):
+    """After the data, ``x`` is a mixture of two normals with the means 0.8 and 0.4."""
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Normal("y", op(x) + pm.Bernoulli("z", 0.5), observed=2.0)
+    return model
+
+
+def test_explain_tells_what_is_compiled():
+    assert "by nutpie, with nothing to compile" in ps.explain(counts())
+    assert "nothing to compile" in ps.explain(with_op(pt.exp))
+    assert "compiling for the sake of SmoothDouble" in ps.explain(with_op(SmoothDouble()))
+    assert "left to PyMC  the density has no gradient" in ps.explain(with_op(Double()))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+@pytest.mark.parametrize("op", [SmoothDouble, Double])
+def test_an_op_that_is_not_covered(op):
+    trace = ps.sample(1000, model=with_op(op()), **QUIET)
+    weights = np.exp(-np.array([4.0, 1.0]) / 10)
+    assert_mean(trace.posterior["x"].values.ravel(), weights @ [0.8, 0.4] / weights.sum())
+
+
+def test_a_model_of_the_dims_module_is_left_to_pymc(monkeypatch):
+    import pymc.dims
+
+    monkeypatch.setattr(pm, "sample", lambda *args, **kwargs: kwargs)
+    with pm.Model(coords={"k": range(3)}) as model:
+        pymc.dims.Normal("x", dims="k")
+    assert ps.sample(model=model, tune=3) == {"model": model, "tune": 3}
+    assert "left to PyMC" in ps.explain(model)
+
+
+@pytest.mark.parametrize("fault", ["location", "spread", None])
+def test_one_bad_element_among_many_is_found(fault, caplog, rng):
+    x = rng.normal(size=(4, 1000, 20, 10))
+    if fault == "location":
+        x[0, :, 7, 3] += 1
+    elif fault == "spread":
+        x[0, :, 7, 3] *= 3
+    with pm.Model() as model:
+        pm.Normal("x", shape=(20, 10))
+    stats = {"diverging": np.zeros((4, 1000), dtype=bool)}
+    trace = rebuild(None, groups_of({"posterior": {"x": x}, "sample_stats": stats}))
+    with caplog.at_level("INFO", "pymc"):
+        log_convergence(trace, model)
+    assert ("rhat" in caplog.text) == (fault is not None)

@@ -88,7 +88,7 @@ class Recorder:
 
     def __init__(self, layout: Layout, outputs: Sequence[Variable], check_bounds: bool) -> None:
         computed = [var for var in outputs if var not in layout.slices]
-        program = Program(layout, computed, check_bounds=check_bounds)
+        program = Program(layout, computed, check_bounds=check_bounds, strict=True)
         self._computed = _AtOneRow(program) if computed else None
         self._parts = list(layout.slices.values())
         self._shapes = program.shapes
