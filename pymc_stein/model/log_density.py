@@ -56,7 +56,8 @@ def free_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     """Return the free variables' shapes, without the wait for an initial point."""
     require_tensors(model.free_RVs)
     shapes = with_observations(model, [rv.shape for rv in model.free_RVs])
-    found = pytensor.function([], shapes, mode="FAST_COMPILE")()
+    with COMPILING, pytensor.config.change_flags(cxx=""):  # Or PyTensor builds its C loop.
+        found = pytensor.function([], shapes, mode="FAST_COMPILE")()
     return {rv.name: tuple(map(int, shape)) for rv, shape in zip(model.free_RVs, found)}
 
 

@@ -15,6 +15,7 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.rewriting import stabilise
 from pymc_stein.graph.variables import owners
 from pymc_stein.messages import listing, warn
+from pymc_stein.model.initial_values import initial_points
 
 
 def log_density_terms(model: Model, without: Container[str] = ()) -> dict[str, Variable]:
@@ -79,7 +80,7 @@ class SiteDensity:
 
     def _build(self) -> SiteFunction:
         if self._current.has_changed:  # The variables' shapes and supports may follow the data.
-            point = self.model.initial_point(random_seed=0)
+            point = initial_points(self.model)(0)
             self.layout = Layout({v: point.get(v.name, x) for v, x in self.layout.point.items()})
         window, kinds, exhaustive = self._options
         sites = Sites(self.model, self.variables, self.layout.point, window, kinds)

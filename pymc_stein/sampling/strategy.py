@@ -90,8 +90,8 @@ def choose_strategy(
         if strategy.reasons.keys().isdisjoint(block.variables):
             strategy.blocks.append(block)
             strategy.reasons |= dict.fromkeys(block.variables, block.describe())
-    left = [rv for rv in plan.terms.discrete if rv not in strategy.reasons and rv not in taken]
-    _flip(strategy, plan.terms.priors, left, plan.reasons if may_sum else {})
+    if left := [rv for rv in plan.terms.discrete if rv not in strategy.reasons and rv not in taken]:
+        _flip(strategy, plan.terms.priors, left, plan.reasons if may_sum else {})
     return strategy
 
 

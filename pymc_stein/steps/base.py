@@ -16,6 +16,7 @@ from pymc_stein.factors.sites import prior_evaluator
 from pymc_stein.factors.supports import has_fixed_sum, has_fixed_total, row_total
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.variables import require_tensors
+from pymc_stein.model.initial_values import initial_points
 from pymc_stein.native.stream import stream_of
 
 Point = dict[str, np.ndarray]
@@ -71,7 +72,7 @@ class Step(BlockedStep):
         self.rng = get_random_generator(rng)
         self.tune = True
         self.tuned_draws = 0
-        initial_point = initial_point or model.initial_point(random_seed=0)
+        initial_point = initial_point or initial_points(model)(0)
         self._start = {var: np.asarray(initial_point[var.name]) for var in model.value_vars}
         self._passed_over: dict[str, str] = {}
         self.vars = self._choose(None if vars is None else value_variables(model, vars))

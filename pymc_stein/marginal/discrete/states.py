@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
-from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Variable
 
 from pymc_stein.factors.sites import prior_evaluator
@@ -16,6 +15,7 @@ from pymc_stein.graph.rewriting import substitute
 from pymc_stein.marginal.discrete.elimination import draw_states, pack
 from pymc_stein.marginal.discrete.elimination_op import eliminate
 from pymc_stein.marginal.discrete.summation import Summation
+from pymc_stein.model.initial_values import initial_points
 from pymc_stein.native.calls import as_rows
 from pymc_stein.native.stream import stream_of
 
@@ -75,7 +75,7 @@ def blame(
 def rows_around(model: Model, layout: Layout, initvals: dict | None) -> list[np.ndarray]:
     """Return rows of some variables, on their natural scale, at a start and ever further off."""
     rng = np.random.default_rng(0)
-    start = make_initial_point_fn(model=model, overrides=initvals)(0)
+    start = initial_points(model, initvals)(0)
     rows = []
     for spread in _SPREADS:
         point = {var: np.array(start[var.name]) for var in model.value_vars}

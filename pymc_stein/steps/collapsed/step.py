@@ -20,6 +20,7 @@ from pymc_stein.marginal.gaussian.cholesky import OVERFLOWED
 from pymc_stein.marginal.gaussian.proof import GaussianBlock, NotGaussian, gaussian_block
 from pymc_stein.marginal.gaussian.state import Collapsed
 from pymc_stein.messages import listing, positive_integer
+from pymc_stein.model.initial_values import initial_points
 from pymc_stein.model.site_density import log_density_terms, warn_of_slow_ops
 from pymc_stein.steps.base import Point, Step, Variables
 from pymc_stein.steps.collapsed.kernel import collapsed_sweep
@@ -175,7 +176,7 @@ class CollapsedFlip(Step):
     def _build(self) -> _Moves:
         point = self._start
         if self._current.has_changed:  # The variables' shapes may follow the data.
-            named = self.model.initial_point(random_seed=0)
+            named = initial_points(self.model)(0)
             point = {var: np.asarray(named[var.name]) for var in point}
         block = self._prove(point)
         if {*block.indicators.point, *block.coefficients.point, *self.scales} != set(self.vars):
