@@ -14,6 +14,9 @@ from pymc_stein.marginal.discrete.equal_sites import multiplicities, restricted
 _NARROW = 8
 """With up to so many values, the kernel's loop over a site's row is too short to be vectorised."""
 
+_MOST_BY_COLUMNS = 50_000
+"""Past so many sites, a sixth less time is not worth twice the memory that building takes."""
+
 _IMPOSSIBLE = constant(-np.inf)
 
 
@@ -22,6 +25,7 @@ def record_sum(tape: Tape, schedule: Schedule, tables: Cells) -> tuple[Cells, Ce
     counts = multiplicities(schedule, tables)
     alone = np.arange(counts.size) < counts.size - (schedule.law_start.size - 1)
     narrow = alone & (np.diff(schedule.row_start)[: counts.size] <= _NARROW)
+    narrow &= np.count_nonzero(counts[narrow]) <= _MOST_BY_COLUMNS
     logs = []
     weights = []
     if (sites := narrow & (counts > 0)).any():
