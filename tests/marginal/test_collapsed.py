@@ -44,16 +44,8 @@ def exact(name):
     return model, start, *map(np.array, zip(*found))
 
 
-@pytest.fixture
-def interpreted(monkeypatch):
-    compile_ = Layout.compile
-    monkeypatch.setattr(
-        Layout, "compile", lambda self, outputs, _=0: compile_(self, outputs, False)
-    )
-
-
 @pytest.mark.parametrize("name", MEANS)
-def test_density_score_odds_and_laws_are_exact(name, interpreted):
+def test_density_score_odds_and_laws_are_exact(name):
     model, start, logs, means, variances = exact(name)
     natural = {rv.name: plan_of(model).terms.priors.value(rv) for rv in model.free_RVs}
     target = (
