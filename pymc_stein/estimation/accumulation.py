@@ -81,9 +81,7 @@ def accumulate(
                 controls = np.zeros_like(plain)
             for total, part in zip([weights, plain, controls], sums):
                 total[chain, first : first + len(part)] += part  # type: ignore[index]
-    # A batch's mean is less extreme than its draws are.
-    missing = error_bars.missing(context) * np.sqrt(batch)
-    naive = BatchSums(plain, weights, context.draws.shrinkage, missing)
+    naive = BatchSums(plain, weights, context.draws.shrinkage)
     corrected = None
     if controls is not None:
         corrected = replace(naive, sums=np.subtract(plain, controls, out=controls))

@@ -19,6 +19,7 @@ from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.standard_errors import (
     Z95,
     BatchSums,
+    Noise,
     standard_error,
     unseen_bound,
     with_shrinkage,
@@ -70,6 +71,10 @@ def _rounding(context: Context) -> float:
 
 _FLOAT32_CONSTANTS = 5e-8
 """In sds. PyTensor keeps some of a model's constants as float32, which limits even an exact fit."""
+_UNLUCKY = 2.0
+"""A run may by chance lack this many visits to a series' extreme: one run in seven does."""
+_BRISK = 2.0
+"""A chain whose autocorrelation time is under this makes no long excursions."""
 _OUTRUN = 2.0
 """Doubtful weights show about a quarter of their variance, so the standard error is doubled."""
 
@@ -90,16 +95,49 @@ def of_sums(
 
     A corrected mean's error is always cautious, and a plain one's where asked or weighted.
     """
-    error = plain.error(method)
-    chosen = np.broadcast_to(cautious | _is_weighted(context), error.shape)
+    size = plain.weights.size
+    noise = plain.noise(method)
+    chosen = np.broadcast_to(cautious | _is_weighted(context), noise.error.shape)
     if chosen.any():
-        error[chosen] = replace(plain, sums=plain.sums[..., chosen]).error(method, cautious=True)
+        noise.error[chosen] = replace(plain, sums=plain.sums[..., chosen]).noise(method, True).error
+    error = np.hypot(noise.error, _beyond_draws(context, noise, size))
     if corrected is None:
         return Estimates(plain.mean, error, plain.mean, error)
+    left = corrected.noise(method, cautious=True)
+    beyond = np.maximum(_beyond_draws(context, left, size), _beyond_excursions(noise, left, size))
     estimate = corrected.mean
     least = _FLOAT32_CONSTANTS * error * np.sqrt(context.draws.size) + 1e-13 * np.abs(estimate)
-    mcse = np.maximum(corrected.error(method, cautious=True), np.minimum(least, error))
+    mcse = np.maximum(np.hypot(left.error, beyond), np.minimum(least, error))
     return Estimates(estimate, mcse, plain.mean, error)
+
+
+def _excess(noise: Noise, size: int) -> np.ndarray:
+    """Return how much further a series gets than a normal one, for which the variance stands."""
+    return np.maximum(noise.extreme - np.sqrt(2 * np.log(size)) * noise.sd, 0.0)
+
+
+def _beyond_draws(context: Context, noise: Noise, size: int) -> np.ndarray:
+    """Allow for the missing mass, and for visits that chance has withheld, at a series' extreme.
+
+    The second is nothing for a normal tail, and most of the error for a rare event, a heavy tail
+    or wild weights.
+    """
+    # A batch's mean is less extreme than its draws are.
+    lacking = missing(context) * np.sqrt(context.draws.size / size)
+    unlucky = _UNLUCKY * np.maximum(noise.tau, 1) / size
+    return lacking * noise.extreme + unlucky * _excess(noise, size)
+
+
+def _beyond_excursions(plain: Noise, left: Noise, size: int) -> np.ndarray:
+    """Allow for a long tail that a slow chain enters only a few times, and never to its end.
+
+    The residuals mix fast, and are small wherever the chain has been. Further out they grow, the
+    more so the longer the tail, until the controls take nothing from the series at all.
+    """
+    excess = _excess(plain, size)
+    with np.errstate(all="ignore"):
+        residual = np.fmin(excess, left.extreme * excess / plain.sd)
+    return _UNLUCKY * np.maximum(plain.tau - _BRISK, 0.0) / size * residual
 
 
 def _is_weighted(context: Context) -> bool:
@@ -247,6 +285,8 @@ def for_unseen_states(
 
 _FLATTER_SIDE = 1.6
 """Chance seldom makes one side of a bracket longer than its whole over this. A bend does."""
+FAR = 4.0
+"""A next value that is within so many errors of a quantile's chance leaves it in some doubt."""
 _SURE = 1e-3
 """The error of a quantile on a level that is not in doubt, as a share of the plain one's."""
 
@@ -256,13 +296,17 @@ def of_plain_chance(context: Context, at: np.ndarray, tail: np.ndarray) -> np.nd
     training = context.training
     weights = training.weights
     overlap = context.overlap
-    errors = []
-    for row in at:
-        below = training.values <= row
+
+    def of_share(below: np.ndarray) -> np.ndarray:
         influence = (below - weights @ below / weights.sum()) * weights[:, None]
         influence = with_shrinkage(influence, context.draws.shrinkage * context.stride)
-        errors.append(standard_error(context.by_chain(influence), cautious=overlap is not None))
-    error = np.array(errors)
+        return standard_error(context.by_chain(influence), cautious=overlap is not None)
+
+    error = np.array([of_share(training.values <= row) for row in at])
+    # A whole number's quantile is as much in doubt from the step below it as from the one above.
+    whole = context.statistic.whole
+    before = [of_share(training.values[:, whole] < row[whole]) for row in at]
+    error[:, whole] = np.fmax(error[:, whole], before)
     if overlap is None or overlap.doubtful:
         # At the end of the draws none is beyond, so half the error of independent ones is kept.
         count = len(training) if overlap is None else overlap.size
@@ -277,6 +321,11 @@ def of_plain_quantiles(
     side = np.maximum(high - naive, naive - low)
     # On a step, the interval has to reach the next value.
     return np.where(smooth, np.maximum(high - low, _FLATTER_SIDE * side) * share, side / Z95)
+
+
+def of_far_steps(low: np.ndarray, naive: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return the least error of a quantile on a step, from those ``FAR`` errors to each side."""
+    return np.maximum(high - naive, naive - low) / FAR
 
 
 def of_interpolation(

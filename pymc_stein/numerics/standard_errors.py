@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -12,8 +13,6 @@ METHODS = ("autocorrelation", "batch", "chains", "independent")
 Z95 = 1.959963984540054
 _CELLS = 120_000
 """So many numbers stay in the processor's cache from one operation to the next."""
-_UNLUCKY = 2.0
-"""A run may by chance lack this many visits to a series' extreme: one run in seven does."""
 _STEEPEST = 1.25
 """A higher Hill estimate comes from a gap between two clusters, and says nothing of a tail."""
 
@@ -74,10 +73,7 @@ def student_factor(freedom: np.ndarray | float) -> np.ndarray:
 
 
 def standard_error(
-    residuals: np.ndarray,
-    method: str = "autocorrelation",
-    cautious: bool = False,
-    missing: float | None = None,
+    residuals: np.ndarray, method: str = "autocorrelation", cautious: bool = False
 ) -> np.ndarray:
     """Return the standard error of the mean of each column of (chain, draw, column).
 
@@ -85,26 +81,33 @@ def standard_error(
     that 1.96 of it covers. ``cautious`` applies this to the autocorrelation method too, counting
     a series whose variance comes from a few large terms as few numbers, and adding the first
     Cornish-Fisher term for the skewness of the mean.
-
-    With ``missing``, the error also allows for what the draws lack: that share of the posterior,
-    and a visit or two that chance has withheld, all at the series' extreme. This is nothing for a
-    normal tail, and most of the error for a rare event, a heavy tail or wild weights.
     """
-    return by_columns(lambda some: _standard_error(some, method, cautious, missing), residuals)
+    return by_columns(lambda some: _noise(some, method, cautious)[0], residuals)
 
 
-def _standard_error(
-    residuals: np.ndarray, method: str, cautious: bool, missing: float | None
-) -> np.ndarray:
+class Noise(NamedTuple):
+    """What the draws show of each of some series."""
+
+    error: np.ndarray
+    """The standard error of its mean."""
+    tau: np.ndarray
+    """Its autocorrelation time, or one if the method does not estimate that."""
+    sd: np.ndarray
+    extreme: np.ndarray
+    """How far from its mean it gets, as :func:`extreme` has it."""
+
+
+def _noise(residuals: np.ndarray, method: str, cautious: bool) -> np.ndarray:
+    """Return the first three fields of ``Noise``."""
     chains, length, count = residuals.shape
     size = chains * length
     if size < 2:
-        return np.full(count, np.nan)
+        return np.full((3, count), np.nan)
     centred = residuals - residuals.mean(axis=(0, 1))
     largest = np.abs(centred).max(axis=(0, 1))
     centred /= np.where(largest > 0, largest, 1.0)  # The squares of 1e-200 would underflow.
     variance = np.einsum("ctq,ctq->q", centred, centred) / (size - 1)
-    tau: np.ndarray | float = 1.0
+    tau = np.ones(count)
     if method == "chains":
         error = centred.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(chains)
         error *= student_factor(chains - 1)
@@ -117,13 +120,7 @@ def _standard_error(
         error = np.sqrt(variance * tau / size)
         if cautious:
             error *= _caution(centred, np.maximum(tau, 1))
-    if missing is not None:
-        furthest = extreme(np.abs(centred).reshape(size, count))
-        # The variance already stands for as long a tail as a normal's.
-        excess = np.maximum(furthest - np.sqrt(2 * np.log(size) * variance), 0.0)
-        unlucky = _UNLUCKY * np.maximum(tau, 1) / size
-        error = np.hypot(error, missing * furthest + unlucky * excess)
-    return largest * error
+    return np.array([largest * error, tau, largest * np.sqrt(variance)])
 
 
 def _caution(centred: np.ndarray, tau: np.ndarray) -> np.ndarray:
@@ -149,7 +146,9 @@ def extreme(sizes: np.ndarray) -> np.ndarray:
 
     The runs that look best are those that missed the tail, so the tail is read from further in.
     """
-    count = int(np.sqrt(len(sizes)))
+    count = math.isqrt(len(sizes) - 1)
+    if not count:
+        return sizes[0]
     shape, start = hill(sizes, count)
     return np.fmax(sizes.max(axis=0), start * count ** np.minimum(shape, _STEEPEST))
 
@@ -184,25 +183,24 @@ class BatchSums:
     """Shape (chain, batch)."""
     shrinkage: float = 0.0
     """As for :func:`with_shrinkage`."""
-    missing: float = 0.0
-    """As for :func:`standard_error`."""
 
     @property
     def mean(self) -> np.ndarray:
         """The weighted mean of each series."""
         return self.sums.sum(axis=(0, 1)) / self.weights.sum()
 
-    def error(self, method: str = "autocorrelation", cautious: bool = False) -> np.ndarray:
-        """Return each mean's standard error, by the delta method for a ratio of sums."""
+    def noise(self, method: str = "autocorrelation", cautious: bool = False) -> Noise:
+        """Describe each series, by the delta method for a ratio of sums."""
 
-        def error(sums: np.ndarray) -> np.ndarray:
+        def noise(sums: np.ndarray) -> np.ndarray:
             mean = sums.sum(axis=(0, 1)) / self.weights.sum()
             residuals = (sums - self.weights[..., None] * mean) / self.weights.mean()
             residuals = with_shrinkage(residuals, self.shrinkage)
-            return _standard_error(residuals, method, cautious, self.missing)
+            sizes = np.abs(residuals).reshape(self.weights.size, -1)
+            return np.vstack([_noise(residuals, method, cautious), extreme(sizes)])
 
         with np.errstate(invalid="ignore"):
-            return by_columns(error, self.sums)
+            return Noise(*by_columns(noise, self.sums))
 
 
 def unseen_bound(draws: np.ndarray | float) -> np.ndarray:

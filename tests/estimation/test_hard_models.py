@@ -11,7 +11,7 @@ from pymc_stein.estimation import error_bars
 from pymc_stein.estimation.quantities import quantiles
 from pymc_stein.numerics import standard_errors
 from tests import hard_models, solved
-from tests.exact import assert_covers
+from tests.exact import assert_covers, autoregression
 from tests.random_models import SHAPE, told
 
 
@@ -46,10 +46,35 @@ def test_the_error_of_interpolating_covers_any_kink(kink, steeper):
 
 def test_the_allowance_for_unseen_draws_is_small_for_a_light_tail(rng):
     series = rng.normal(size=(*SHAPE, 20))
-    ratio = standard_errors.standard_error(series, missing=0.0) / standard_errors.standard_error(
-        series
-    )
-    assert (ratio >= 1).all() and (ratio < 1.002).all()
+    ratio = ps.average({"x": series})["mcse"] / standard_errors.standard_error(series)
+    assert (ratio > 1 - 1e-6).all() and (ratio < 1.002).all()
+
+
+def test_a_curved_tail_that_nuts_seldom_enters(monkeypatch):
+    """A truncated normal's mean can go far down if its sd goes up. Exact values by quadrature."""
+    y = stats.truncnorm(-0.5, np.inf, 0.5, 1).rvs(40, random_state=2)
+    with pm.Model() as model:
+        pm.TruncatedNormal("y", pm.Normal("mu", 0, 2), pm.HalfNormal("s", 2), lower=0, observed=y)
+    quiet = {"model": model, "progressbar": False}
+    run = {"chains": 2, "cores": 1, "compute_convergence_checks": False}
+    traces = [ps.sample(random_seed=seed, **run, **quiet) for seed in range(30)]
+
+    def worst():
+        calls = [told(ps.summary, trace, "mu", **quiet) for trace in traces]
+        rows = [table.iloc[0] for table, warning in calls if not warning]
+        return max(abs(row["sd"] - 0.59344) / row["mcse_sd"] for row in rows)
+
+    assert worst() < 5
+    monkeypatch.setattr(error_bars, "_BRISK", np.inf)
+    assert worst() > 5
+
+
+def test_a_whole_quantile_near_a_step_is_never_sure(rng):
+    """P(x <= 8) is just over 0.945, so slow chains often put the upper end at 9."""
+    law = stats.poisson(4.75)
+    x = law.ppf(stats.norm.cdf(autoregression(rng, 0.8, (2, 1000, 300)))).astype(int)
+    table = ps.summary({"x": x})
+    assert_covers(table, law.ppf(0.945), "eti_ub", "mcse_ub")
 
 
 @pytest.mark.parametrize("shape", [0.5, 0.63])

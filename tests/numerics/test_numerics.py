@@ -21,9 +21,10 @@ FOLDS = [slice(k, k + 100) for k in range(0, 500, 100)]
 def test_error_bars_scale_with_the_values_and_not_the_weights(seed):
     rng = np.random.default_rng(seed)
     values, weights = autoregression(rng, 0.6, (3, 200, 4)), rng.random((3, 200))
-    error = BatchSums(values * weights[..., None], weights).error()
+    error = BatchSums(values * weights[..., None], weights).noise().error
     np.testing.assert_allclose(
-        BatchSums((1e-200 * values) * weights[..., None] * 7, weights * 7).error(), 1e-200 * error
+        BatchSums((1e-200 * values) * weights[..., None] * 7, weights * 7).noise().error,
+        1e-200 * error,
     )
     np.testing.assert_allclose(standard_error(values + 1e3), standard_error(values))
     assert (standard_error(values, cautious=True) > standard_error(values)).all()

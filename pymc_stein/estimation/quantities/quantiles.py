@@ -46,10 +46,13 @@ def quantiles(
     low, high = (columns.quantiles(end) for end in ends)
     whole = context.statistic.whole
     ties = np.maximum.reduce([columns.mass_at(end) for end in (low, naive, high)])
-    with np.errstate(invalid="ignore"):
+    far = [columns.quantiles(np.clip(p + k * error_bars.FAR * error, 0, 1)) for k in (-1, 1)]
+    with np.errstate(all="ignore"):
         smooth = ~whole & (high > low) & (ties < np.maximum(1.5 * error, 3 / count))
         share = error / (ends[1] - ends[0])
         naive_mcse = error_bars.of_plain_quantiles(low, naive, high, share, smooth)
+        least = error_bars.of_far_steps(far[0], naive, far[1])
+        naive_mcse = np.where(naive_mcse == 0, least, naive_mcse)
     result = Estimates(naive, naive_mcse, naive, naive_mcse)
     if context.overlap:
         at_end = (naive <= columns.lowest) | (naive >= columns.highest)
