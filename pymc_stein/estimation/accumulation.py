@@ -14,9 +14,35 @@ from pymc_stein.estimation.sample import Sample
 from pymc_stein.numerics.standard_errors import BatchSums
 
 _KEPT_SUMS = 6_000_000
+_KEPT_TERMS = 8_000_000
 
 Series = Callable[[Sample, int], tuple[np.ndarray, np.ndarray | None]]
 """From some draws of one fold to values, and perhaps controls to subtract, as (draw, ...)."""
+
+
+Terms = Callable[[Sample, int], tuple[np.ndarray, list[np.ndarray]]]
+"""From some draws of one fold to targets (draw, function, element), and controls for them."""
+
+
+class KeptTerms:
+    """Where the training set is the whole trace, the sums use again what the fit has computed."""
+
+    def __init__(self, terms: Terms, context: Context) -> None:
+        self._terms = terms
+        self._room = _KEPT_TERMS if context.stride == 1 else 0
+        self._kept: list[tuple[int, np.ndarray, list[np.ndarray]]] = []
+
+    def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return the terms at a run of draws."""
+        for first, targets, controls in self._kept:
+            if first <= sample.index[0] and sample.index[-1] < first + len(targets):
+                rows = slice(sample.index[0] - first, sample.index[-1] + 1 - first)
+                return targets[rows], [control[rows] for control in controls]
+        targets, controls = self._terms(sample, fold)
+        self._room -= targets.size + sum(control.size for control in controls)
+        if self._room > 0:
+            self._kept.append((sample.index[0], targets, controls))
+        return targets, controls
 
 
 @dataclass

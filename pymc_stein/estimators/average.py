@@ -20,7 +20,7 @@ from pymc_stein.estimation.quantities.moments import location_and_scale
 from pymc_stein.estimation.query import Query, bound_query, open_query
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.graph.program import Program
-from pymc_stein.graph.rewriting import stabilise
+from pymc_stein.graph.rewriting import defined_everywhere
 from pymc_stein.graph.variables import owners
 from pymc_stein.model.log_density import log_density_of
 from pymc_stein.model.statistic import Arrays, read_variables
@@ -182,6 +182,8 @@ def _keeps_density(draws: Draws, images: Draws, model: Model) -> bool:
         points.append(target.points(read(arrays, Chunk(0, 0, count)), count))
     if not target.possible(points[1]).all():
         return False
-    scales = [target.logp, *stabilise([model.logp(owners(model), jacobian=False)])]
+    scales = defined_everywhere(
+        [model.logp(owners(model), jacobian=scale) for scale in (True, False)]
+    )
     before, after = map(Program(target.layout, scales), points)
     return bool(np.isclose(before, after, rtol=1e-6, atol=1e-5).all(axis=0).any())

@@ -18,7 +18,7 @@ from pytensor.tensor.random.type import RandomType
 from pymc_stein.factors.sites import is_discrete
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
-from pymc_stein.graph.rewriting import stabilise
+from pymc_stein.graph.rewriting import defined_everywhere
 from pymc_stein.messages import positive_integer, progress
 from pymc_stein.model.log_density import free_shapes, join
 from pymc_stein.model.lookup import require_model
@@ -140,7 +140,7 @@ class _Proposal:
             )
             value = pt.tensor("value", dtype=law.dtype, shape=shape[1:])
             layout = Layout({value: np.zeros(shape[1:])})
-            self._logp = Program(layout, stabilise([pm.logp(law, value).sum()]))
+            self._logp = Program(layout, defined_everywhere([pm.logp(law, value).sum()]))
         elif not hasattr(law, "rvs"):
             raise TypeError(
                 f"The proposal for {rv.name!r} must be a pm.X.dist(...) or a frozen SciPy law."

@@ -1,7 +1,7 @@
 """A function of many sites, kept up to date as the sites move.
 
 The function is a sum of *factors* and *wide terms*. A factor is a lookup in a table indexed by
-the digits of a few sites. A wide term is a compiled function of the sites and of *cuts*: vectors
+the digits of a few sites. A wide term is a program of the sites and of *cuts*: vectors
 that are themselves sums of factors, so that a move only shifts them.
 """
 

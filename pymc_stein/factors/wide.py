@@ -11,7 +11,7 @@ from pymc_stein.factors.cuts import Cut, Cutter
 from pymc_stein.factors.quadratic import quadratic_form
 from pymc_stein.factors.rounding import UnknownBoundaries, doubt
 from pymc_stein.graph.gate import Form
-from pymc_stein.graph.rewriting import frontier, merge_logarithms, share_branches
+from pymc_stein.graph.rewriting import frontier, share_branches
 
 
 @dataclass
@@ -72,7 +72,7 @@ def wide_term(
         outer, cuts = cutter.cut(term, only_exact=True)
     roots = frontier([outer], lambda var: var.owner is None or cutter.evaluator.is_fixed(var))
     read = [var for var in variables if var in roots]
-    wide = WideTerm(merge_logarithms(share_branches(outer)), cuts, read, term, reason)
+    wide = WideTerm(share_branches(outer), cuts, read, term, reason)
     wide.may_raise = _may_raise(term, cutter)
     if unsure is not None:
         wide.expression = pt.switch(unsure, np.nan, wide.expression)

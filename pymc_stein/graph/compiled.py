@@ -43,7 +43,7 @@ def _trampoline(x: np.ndarray, floats: np.ndarray, ints: np.ndarray) -> tuple[np
     return (out,)
 
 
-def object_mode_ops(caught: Sequence[warnings.WarningMessage]) -> list[str]:
+def _object_mode_ops(caught: Sequence[warnings.WarningMessage]) -> list[str]:
     """Return the ops that PyTensor has said, in some warnings, that Numba must run in Python."""
     found = (re.search(r"object mode to run (.*?)'s perform", str(item.message)) for item in caught)
     return sorted({match[1] for match in found if match})
@@ -109,7 +109,7 @@ class CompiledGraph:
             except (NumbaError, NotImplementedError) as error:
                 self.slow_ops = [f"the whole term ({type(error).__name__} from Numba)"]
             else:
-                self.slow_ops = object_mode_ops(caught)
+                self.slow_ops = _object_mode_ops(caught)
                 return handle
         self.function = function(pytensor.compile.mode.Mode("py", None))
         self.ints[0] = key = next(_KEYS)

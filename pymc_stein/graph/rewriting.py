@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.features import Feature
 from pytensor.graph.fg import FunctionGraph
@@ -16,15 +17,12 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.graph.utils import InconsistencyError
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.math import Sum
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape
 
 from pymc_stein.graph.lock import COMPILING
 
 _PARTIAL = (pytensor.scalar.Pow, pytensor.scalar.IntDiv, pytensor.scalar.Mod)
-_LONGEST_PRODUCT = 1000
-"""So many factors between one and two cannot overflow."""
 
 
 class _NoEndlessShapes(Feature):
@@ -49,14 +47,38 @@ class _NoEndlessShapes(Feature):
             raise InconsistencyError("A rewrite would never end.")
 
 
-def stabilise(outputs: Sequence[Variable], check_bounds: bool = True) -> list[Variable]:
-    """Apply the rewrites that decide a log density's value: stable forms, and checks to -inf."""
+def _require_exact(outputs: Sequence[Variable]) -> None:
     for var in ancestors(outputs):
         if isinstance(var.type, RandomType):
             raise ValueError(
                 "The expression is random (it holds a Minibatch, a Simulator, or a variable that "
                 "is not part of the model), so it has no exact value at a draw."
             )
+
+
+def defined_everywhere(outputs: Sequence[Variable], check_bounds: bool = True) -> list[Variable]:
+    """Make a log density minus infinity, and no error, where its parameters are invalid.
+
+    This is all of :func:`stabilise` that a program needs, since that finds its own stable forms.
+    """
+
+    def rule(node: Apply, inputs: list[Variable]) -> Variable | None:
+        if not isinstance(node.op, CheckParameterValue):
+            return _whole_arithmetic(node, inputs)
+        if not check_bounds:
+            return inputs[0]
+        if not node.op.can_be_replaced_by_ninf:
+            return None
+        valid = reduce(pt.and_, inputs[1:])
+        return pt.switch(valid, inputs[0], -np.inf).astype(node.outputs[0].dtype)
+
+    _require_exact(outputs)
+    return rewritten(outputs, rule)
+
+
+def stabilise(outputs: Sequence[Variable], check_bounds: bool = True) -> list[Variable]:
+    """Apply the rewrites that decide a log density's value: stable forms, and checks to -inf."""
+    _require_exact(outputs)
     checks = (
         "local_check_parameter_to_ninf_switch" if check_bounds else "local_remove_check_parameter"
     )
@@ -226,36 +248,6 @@ def merge_branch_logarithms(output: Variable) -> Variable:
         return pt.log(pt.switch(inputs[0], first, second))
 
     return rewritten([output], merge)[0]
-
-
-def merge_logarithms(output: Variable) -> Variable:
-    """Write a sum of softpluses, as in a logistic likelihood, with one logarithm in all."""
-    merged = {}
-    for node in toposort([output]):
-        if (
-            not isinstance(node.op, Sum)
-            or node.outputs[0].ndim
-            or node.outputs[0].dtype != "float64"
-        ):
-            continue
-        var = node.inputs[0]
-        sign = 1.0
-        size = var.type.shape[0] if var.ndim == 1 else None
-        while size and var.owner and var.type.shape == (size,) and var.dtype == "float64":
-            op = getattr(var.owner.op, "scalar_op", var.owner.op)
-            if isinstance(op, pytensor.scalar.Softplus):
-                [x] = var.owner.inputs
-                factors = 1 + pt.exp(-abs(x))
-                starts = range(0, size, _LONGEST_PRODUCT)
-                logs = [pt.log(pt.prod(factors[k : k + _LONGEST_PRODUCT])) for k in starts]
-                if len(logs) <= 20:
-                    merged[node.outputs[0]] = sign * pt.add(pt.maximum(x, 0).sum(), *logs)
-                break
-            if not isinstance(op, pytensor.scalar.Neg | pytensor.scalar.Second):
-                break
-            var = var.owner.inputs[-1]
-            sign = -sign if isinstance(op, pytensor.scalar.Neg) else sign
-    return substitute([output], merged)[0]
 
 
 def section(buffer: Variable, start: int, shape: tuple[int, ...], dtype: str) -> Variable:

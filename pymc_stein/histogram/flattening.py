@@ -15,6 +15,7 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.histogram.levels import LevelPair, Levels, bin_centres, bin_edges, locate
 from pymc_stein.histogram.ratios import Visits, group_logsumexp, reconcile
+from pymc_stein.model.initial_values import initial_points
 from pymc_stein.model.statistic import Arrays, Statistic
 from pymc_stein.traces.draws import Draws
 
@@ -46,7 +47,7 @@ class Flattener:
         moves: Any,
         finite: bool,
     ) -> None:
-        layout = Layout(dict(zip(model.value_vars, model.initial_point(random_seed=0).values())))
+        layout = Layout(dict(zip(model.value_vars, initial_points(model)(0).values())))
         natural = Program(layout, model.replace_rvs_by_values(model.free_RVs))
         parts = np.split(natural(rows[:1])[0], np.cumsum([int(np.prod(s)) for s in natural.shapes]))
         example = {

@@ -14,6 +14,7 @@ from pymc_stein.factors.supports import support
 from pymc_stein.histogram.flattening import MOST_KNOTS, Flattener
 from pymc_stein.histogram.tilt import Polyline, scalar_of, tilt
 from pymc_stein.messages import positive_integer, progress, warn
+from pymc_stein.model.initial_values import initial_points
 from pymc_stein.model.lookup import require_model
 from pymc_stein.steps.flip.step import SingleSiteFlip
 from pymc_stein.steps.no_hold.step import NoHoldMetropolis
@@ -90,7 +91,7 @@ def sample_flat(
     learning, sampling = np.random.default_rng(random_seed).spawn(2)
     line = Polyline(MOST_KNOTS)
     tilted = tilt(value, line, model=model)
-    start = tilted.initial_point(random_seed=0)
+    start = initial_points(tilted)(0)
     step, finite = _steps(tilted, start, sweeps, moves, kwargs.pop("target_accept", 0.9))
     total = tune * chains * 3 // 4
     _seed(step, learning, total)

@@ -104,7 +104,7 @@ def _table(log_eta: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Polyline:
-    """A piecewise linear function, whose points can be changed without compiling again."""
+    """A piecewise linear function, whose points can be changed without analysing it again."""
 
     def __init__(self, room: int) -> None:
         self._room = room

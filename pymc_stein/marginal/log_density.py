@@ -6,9 +6,9 @@ import numpy as np
 
 from pymc_stein.graph.variables import owners
 from pymc_stein.marginal.block import Block
-from pymc_stein.marginal.marginal_model import marginal_model
+from pymc_stein.marginal.marginal_model import shared_model
 from pymc_stein.marginal.terms import ModelTerms
-from pymc_stein.model.log_density import LogDensity
+from pymc_stein.model.log_density import LogDensity, whole_density
 from pymc_stein.model.site_density import log_density_terms
 
 
@@ -19,7 +19,10 @@ class MarginalDensity(LogDensity):
         self, terms: ModelTerms, blocks: Sequence[Block], example: Mapping[str, np.ndarray]
     ) -> None:
         super().__init__(terms.model, example, [rv for own in blocks for rv in own.variables])
-        model = marginal_model(terms, blocks, "read")
+        model = shared_model(terms, blocks, "by programs")
+        if self.continuous and len(whole_density(model, self.layout, self.continuous).shapes) == 1:
+            model = shared_model(terms, blocks, "built in")  # PyTensor must be given the gradient.
+        self._scored = model
         self.terms = log_density_terms(model)
         # A message names the blocks' potential for all that it stands for.
         names = ", ".join(owner.name for block in blocks for owner in block.terms)

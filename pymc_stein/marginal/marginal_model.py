@@ -23,11 +23,12 @@ from pymc_stein.marginal.placeholder import placeholder
 from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.model.copies import empty_like, shallow_copy
 from pymc_stein.model.initial_values import is_prior
+from pymc_stein.model.memory import remembered_for
 
-DataUse = Literal["built in", "read", "followed", "by programs"]
-"""Today's data may be constants, which is fastest; or be read, so that machine code is shared by
-models of one form; or be followed through any later change. Programs build it in by themselves,
-and need no graph of the sum's gradient, which a model that is only for them lacks."""
+DataUse = Literal["built in", "followed", "by programs"]
+"""Today's data may be constants, which is fastest; or be followed through any later change.
+Programs build it in by themselves, and need no graph of the sum's gradient, which a model that is
+only for them lacks."""
 Replan = Callable[[Model], tuple[ModelTerms, Sequence[Block]]]
 """From the original model, with its data as it is now, to the same blocks."""
 
@@ -113,6 +114,12 @@ def marginal_model(
         result.deterministics.append(mass)
         result.add_named_variable(mass)
     return result
+
+
+def shared_model(terms: ModelTerms, blocks: Sequence[Block], data: DataUse) -> Model:
+    """Return a marginal model that is built only once, for the sampler and the estimators."""
+    key = ("summed", data, *blocks)
+    return remembered_for(terms.model, key, lambda: marginal_model(terms, blocks, data))
 
 
 def _watched_ranges(terms: ModelTerms, blocks: Sequence[Block]) -> dict[str, Variable]:

@@ -6,6 +6,7 @@ search walks from the draws across each near one, and looks at the density on bo
 """
 
 import itertools
+import math
 from collections.abc import Callable, Container, Iterator, Sequence
 
 import numpy as np
@@ -131,7 +132,7 @@ def _markers(target: LogDensity) -> list[tuple[str, Program | None, np.ndarray, 
             continue
         found, opaque = margins(term, target.continuous, evaluator)
         function = Program(target.layout, [var for var, _ in found]) if found else None
-        sizes = [evaluator.size(var) for var, _ in found]
+        sizes = [math.prod(shape) for shape in function.shapes] if function else []
         result.append((name, function, np.repeat([step for _, step in found], sizes), opaque))
     return result
 

@@ -47,6 +47,16 @@ def with_gradient_if_any(layout: Layout, scalar: Variable, along: Sequence[Varia
     return program
 
 
+def whole_density(model: Model, layout: Layout, along: Sequence[Variable]) -> Program:
+    """Return a model's log density, and its gradient if any. Sampler and estimators share it."""
+
+    def build() -> Program:
+        logp = pt.sum(list(log_density_terms(model).values()), dtype="float64")
+        return with_gradient_if_any(layout, logp, along)
+
+    return remembered_for(model, ("density", tuple(layout.point), tuple(along)), build)
+
+
 def with_observations(model: Model, outputs: Sequence[Variable]) -> list[Variable]:
     """Replace each observed variable by its data."""
     return substitute(outputs, observations(model))
@@ -55,10 +65,13 @@ def with_observations(model: Model, outputs: Sequence[Variable]) -> list[Variabl
 def free_shapes(model: Model) -> dict[str, tuple[int, ...]]:
     """Return the free variables' shapes, without the wait for an initial point."""
     require_tensors(model.free_RVs)
-    shapes = with_observations(model, [rv.shape for rv in model.free_RVs])
-    with COMPILING, pytensor.config.change_flags(cxx=""):  # Or PyTensor builds its C loop.
-        found = pytensor.function([], shapes, mode="FAST_COMPILE")()
-    return {rv.name: tuple(map(int, shape)) for rv, shape in zip(model.free_RVs, found)}
+    found = {rv.name: rv.type.shape for rv in model.free_RVs}
+    if unknown := [rv for rv in model.free_RVs if None in rv.type.shape]:
+        shapes = with_observations(model, [rv.shape for rv in unknown])
+        with COMPILING, pytensor.config.change_flags(cxx=""):  # Or PyTensor builds its C loop.
+            values = pytensor.function([], shapes, mode="FAST_COMPILE")()
+        found |= {rv.name: tuple(map(int, shape)) for rv, shape in zip(unknown, values)}
+    return found
 
 
 def natural_function(
@@ -112,6 +125,7 @@ class LogDensity:
         self, model: Model, example: Mapping[str, np.ndarray], marginalised: Sequence[Variable] = ()
     ) -> None:
         self.model = model
+        self._scored = model  # The one whose log density this is.
         self.marginalised = list(marginalised)
         self.rvs = [rv for rv in model.free_RVs if rv not in self.marginalised]
         self._shapes = free_shapes(model)
@@ -168,14 +182,9 @@ class LogDensity:
         return log_density_terms(self.model)
 
     @cached_property
-    def logp(self) -> Variable:
-        """The whole log density."""
-        return pt.add(pt.constant(0.0, dtype="float64"), *self.terms.values())
-
-    @cached_property
     def _program(self) -> Program:
         """The log density, followed by its gradient if there is one."""
-        return with_gradient_if_any(self.layout, self.logp, self.continuous)
+        return whole_density(self._scored, self.layout, self.continuous)
 
     @property
     def has_gradient(self) -> bool:

@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.program import Program
-from pymc_stein.graph.rewriting import stabilise, substitute
+from pymc_stein.graph.rewriting import defined_everywhere, substitute
 from pymc_stein.graph.variables import owners
 from pymc_stein.model.log_density import natural_function, unconstrained
 
@@ -28,7 +28,7 @@ def natural_density(
     It gives the log density on the natural scale, that on the unconstrained scale, and then the
     ``extra`` expressions. Outside a transform's range the densities are NaN.
     """
-    densities = stabilise(
+    densities = defined_everywhere(
         [model.logp(owners(model), jacobian=scale) for scale in (False, True)], model.check_bounds
     )
     values = {model.rvs_to_values[rv]: unconstrained(model, rv) for rv in model.free_RVs}

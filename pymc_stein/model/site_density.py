@@ -1,6 +1,6 @@
 """A model's log density as a function of some of its variables' sites."""
 
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 from pymc import Model
@@ -12,17 +12,38 @@ from pymc_stein.factors.site_function import SiteFunction
 from pymc_stein.factors.sites import Sites
 from pymc_stein.graph.data import Current
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.rewriting import stabilise
+from pymc_stein.graph.rewriting import defined_everywhere, stabilise
 from pymc_stein.graph.variables import owners
 from pymc_stein.messages import listing, warn
 from pymc_stein.model.initial_values import initial_points
+from pymc_stein.model.memory import remembered_for
 
 
-def log_density_terms(model: Model, without: Container[str] = ()) -> dict[str, Variable]:
+def written_terms(model: Model, without: Collection[str] = ()) -> dict[str, Variable]:
     """Return the model's log density, on the unconstrained scale, as one scalar per variable."""
-    kept = [owner for owner in owners(model) if owner.name not in without]
-    terms = [term.sum() for term in model.logp(vars=kept, sum=False)]
-    return dict(zip((owner.name for owner in kept), stabilise(terms, model.check_bounds)))
+
+    def build() -> dict[str, Variable]:
+        kept = [owner for owner in owners(model) if owner.name not in without]
+        terms = model.logp(vars=kept, sum=False)
+        return {owner.name: term.sum() for owner, term in zip(kept, terms)}
+
+    return remembered_for(model, ("terms", frozenset(without)), build)
+
+
+def log_density_terms(model: Model, without: Collection[str] = ()) -> dict[str, Variable]:
+    """Return the same terms with a value at every point, and refuse any that is random."""
+    terms = written_terms(model, without)
+    return dict(zip(terms, defined_everywhere(list(terms.values()), model.check_bounds)))
+
+
+def terms_of_sites(
+    model: Model, terms: Mapping[str, Variable], variables: Sequence[Variable]
+) -> dict[str, Variable]:
+    """Return the terms that read some variables, in the form whose structure can be analysed."""
+    moving = set(variables)
+    kept = {name: term for name, term in terms.items() if not moving.isdisjoint(ancestors([term]))}
+    kept = kept or dict(terms)
+    return dict(zip(kept, stabilise(list(kept.values()), model.check_bounds)))
 
 
 def warn_of_slow_ops(ops: Iterable[str]) -> None:
@@ -68,9 +89,7 @@ class SiteDensity:
         self.layout = Layout(point)
         self._options = (window, kinds, exhaustive)
         terms = log_density_terms(model) if terms is None else terms
-        moving = set(variables)
-        self._terms = {k: v for k, v in terms.items() if not moving.isdisjoint(ancestors([v]))}
-        self._terms = self._terms or dict(terms)
+        self._terms = terms_of_sites(model, terms, variables)
         bounds = [model.values_to_rvs[var] for var in variables]
         self._current: Current[SiteFunction] = Current([*self._terms.values(), *bounds])
 

@@ -6,9 +6,8 @@ from typing import Any
 import pymc as pm
 from pymc import Model
 
-from pymc_stein.marginal.marginal_model import DataUse, marginal_model
+from pymc_stein.marginal.marginal_model import shared_model
 from pymc_stein.marginal.plan import Plan
-from pymc_stein.model.memory import remembered_for
 from pymc_stein.sampling.by_nutpie import sample_by_nutpie
 from pymc_stein.sampling.by_pymc import sample_by_pymc
 from pymc_stein.sampling.interrupts import equal_lengths
@@ -24,18 +23,11 @@ def has_nutpie() -> bool:
 
 def summed_model(plan: Plan, strategy: Strategy, options: Options) -> Model:
     """Return the model that the sums leave, with a graph of their gradient only if it is needed."""
-
-    def built(use: DataUse) -> Model:
-        key = ("summed", use, *strategy.blocks)
-        return remembered_for(
-            plan.model, key, lambda: marginal_model(plan.terms, strategy.blocks, use)
-        )
-
     if _nutpie_serves(options) and set(plan.terms.discrete) <= set(strategy.marginalised):
-        model = built("by programs")
+        model = shared_model(plan.terms, strategy.blocks, "by programs")
         if programs_of(model, plan.terms.start) is not None:
             return model
-    return built("built in")
+    return shared_model(plan.terms, strategy.blocks, "built in")
 
 
 def sample_continuous(draws: int, model: Model, start: Start, options: Options) -> Any:

@@ -10,8 +10,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.program import NoDerivative, Program
+from pymc_stein.graph.program import Program
+from pymc_stein.model.log_density import whole_density
 from pymc_stein.model.memory import remembered_for
+from pymc_stein.model.site_density import written_terms
 from pymc_stein.pymc_internals import preferred_step
 
 Start = Mapping[Variable, np.ndarray]
@@ -60,15 +62,12 @@ def programs_of(model: Model, start: Start) -> Programs | None:
 def _programs(model: Model, start: Start) -> Programs | None:
     if not is_for_nuts(model):
         return None
-    logp = model.logp()
     variables = recorded(model, None)
-    if not is_plain([logp, *variables]):
+    if not is_plain([*written_terms(model).values(), *variables]):
         return None
     layout = Layout({var: start[var] for var in model.value_vars})
-    density = Program(layout, [logp], model.value_vars, model.check_bounds)
-    try:
-        density.function()
-    except NoDerivative:
+    density = whole_density(model, layout, model.value_vars)
+    if len(density.shapes) == 1:  # It has no gradient.
         return None
     return Programs(density, variables, model.check_bounds)
 

@@ -116,12 +116,11 @@ def test_a_scale_gains_from_its_cleaned_score(rng):
     assert table.loc["tau", "gain_eti"] > 20 and table["gain_mean"].median() > 150
 
 
-def test_a_light_model_needs_no_compiler_and_stored_gradients_no_model(monkeypatch):
+def test_stored_gradients_spare_the_density(monkeypatch):
     nutpie = pytest.importorskip("nutpie")
     model = models.fitted_values(50, size=4, stored=False)
     options = {"store_gradient": True, "store_unconstrained": True, "progress_bar": False}
     trace = nutpie.sample(nutpie.compile_pymc_model(model), draws=300, chains=2, seed=1, **options)
-    monkeypatch.setattr(targets.LogDensity, "compiled", None)
     computed = ps.control_variates(trace.posterior, "beta", model=model)
     density = targets.LogDensity.density
     counts = []

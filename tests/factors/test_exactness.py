@@ -20,7 +20,7 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.ops import op_name
 from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import stabilise
-from tests.exact import PYTHON, assert_law, enumerate_model, full_logp, run_step, sample
+from tests.exact import assert_law, enumerate_model, full_logp, run_step, sample
 from tests.walks import assert_neighbours
 
 N = 14
@@ -176,9 +176,7 @@ def test_a_statistic_follows_data_that_the_model_does_not_read(coins, rng):
 
 
 def test_a_restored_state_repeats_a_proposal(gamma):
-    step = ps.MetropolisHastings(
-        "x", proposal=lambda x: pm.Normal.dist(x), model=gamma, compile_kwargs=PYTHON
-    )
+    step = ps.MetropolisHastings("x", proposal=lambda x: pm.Normal.dist(x), model=gamma)
     point, _ = step.step(gamma.initial_point())
     state, runs = step.sampling_state, []
     for _ in range(2):

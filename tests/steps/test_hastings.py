@@ -10,7 +10,7 @@ from scipy import stats
 import pymc_stein as ps
 from pymc_stein.steps.hastings import update as hastings
 from pymc_stein.steps.lognormal import kernel as lognormal
-from tests.exact import PYTHON, assert_mean, run_step
+from tests.exact import assert_mean, run_step
 
 LAWS = [stats.gamma(3.0), stats.lognorm(0.5), stats.beta(2, 3), stats.poisson(4.0)]
 PROPOSALS = {
@@ -52,11 +52,9 @@ def test_any_proposal(transformed):
 @pytest.mark.parametrize("removed", ["hastings_term", "log_jacobian"])
 def test_the_check_fails_without_a_term(removed, monkeypatch):
     monkeypatch.setattr(hastings, removed, lambda *_: pm.math.constant(0.0))
-    options = {"model": targets(True, 1), "compile_kwargs": PYTHON}
+    step = ps.MetropolisHastings("g", proposal=PROPOSALS, model=targets(True, 1))
     with pytest.raises(AssertionError):
-        assert_moments(
-            run_step(ps.MetropolisHastings("g", proposal=PROPOSALS, **options), 3000)[0], True
-        )
+        assert_moments(run_step(step, 3000)[0], True)
 
 
 @pytest.mark.parametrize("transformed", [True, False])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_stein.estimation import error_bars
-from pymc_stein.estimation.accumulation import accumulate
+from pymc_stein.estimation.accumulation import KeptTerms, accumulate
 from pymc_stein.estimation.checks.controls import some
 from pymc_stein.estimation.checks.tails import check_tails
 from pymc_stein.estimation.context import Context
@@ -54,9 +54,10 @@ class _Moments:
         self.design = Design(context, order, 2 * size)
         self.findings += self.design.findings
         self.shared = self._fit_shared(context, free)
+        self._kept = KeptTerms(self._terms, context)
         stack = Stack(len(context.rows.folds), context.rows.window, _jumpy(context, langevin))
         for fold, sample in context.training_pieces(2 * _COST * size + self.design.size):
-            powers, controls = self._terms(sample, fold)
+            powers, controls = self._kept(sample, fold)
             weighted = [control * sample.control_weights[:, None, None] for control in controls]
             stack.add(fold, powers * sample.weights[:, None, None], weighted, sample.weights)
         shared = np.zeros((len(controls), 2, size))
@@ -107,7 +108,7 @@ class _Moments:
     def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray | None]:
         if self.coefficients is None:
             return self._powers(sample), None
-        powers, controls = self._terms(sample, fold)
+        powers, controls = self._kept(sample, fold)
         return powers, combine(controls, self.coefficients[fold])
 
 

@@ -1,11 +1,9 @@
 """The distribution function at some thresholds, corrected by Theorem 1.1 for a normal reference."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pymc_stein.estimation import error_bars
-from pymc_stein.estimation.accumulation import accumulate
+from pymc_stein.estimation.accumulation import KeptTerms, Terms, accumulate
 from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.controls.flips import flip_pair
 from pymc_stein.estimation.estimates import Estimates
@@ -22,9 +20,6 @@ _REGRESSED = 30
 """A regression needs this many draws on each side of its threshold."""
 _LONG_TAIL = 0.25
 """Below this precision a tail is twice as wide as the reference, and runs stop short of it."""
-
-Terms = Callable[[Sample, int], tuple[np.ndarray, list[np.ndarray]]]
-"""Targets (draw, function, element), and controls whose first ones are each a whole correction."""
 
 
 class ThresholdTerms:
@@ -146,9 +141,11 @@ def corrected_means(
 ) -> Estimates:
     """Average some targets with the best of their controls. Unused controls leave ``mcse`` plain.
 
+    The first ``pairs`` controls are each a whole correction.
     ``counts`` are the draws on the rarer side of each target: too few would mislead a regression,
     and would make the plain estimate look better than it is.
     """
+    terms = KeptTerms(terms, context)
     flip = flip_pair(context)
     stack = Stack(len(context.rows.folds), context.rows.window, flip is not None and flip.followed)
     for fold, sample in context.training_pieces(_COST * usable.size):

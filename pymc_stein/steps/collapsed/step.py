@@ -21,7 +21,7 @@ from pymc_stein.marginal.gaussian.proof import GaussianBlock, NotGaussian, gauss
 from pymc_stein.marginal.gaussian.state import Collapsed
 from pymc_stein.messages import listing, positive_integer
 from pymc_stein.model.initial_values import initial_points
-from pymc_stein.model.site_density import log_density_terms, warn_of_slow_ops
+from pymc_stein.model.site_density import log_density_terms, terms_of_sites, warn_of_slow_ops
 from pymc_stein.steps.base import Point, Step, Variables
 from pymc_stein.steps.collapsed.kernel import collapsed_sweep
 from pymc_stein.steps.collapsed.neighbours import similar_pairs
@@ -49,7 +49,8 @@ class _Moves:
         # Only slices need the rest of the density as a whole.
         self.collapsed = Collapsed(block, self.layout, terms if step.scales else {})
         sites = Sites(model, list(block.indicators.point), point, 3)
-        self.rest = SiteFunction(terms, sites, self.layout, density=True)
+        own = terms_of_sites(model, terms, list(block.indicators.point))
+        self.rest = SiteFunction(own, sites, self.layout, density=True)
         self.places = np.append(self.layout.positions(block.coefficients.point), -1)
         self.places = self.places[block.coefficient]
         scales = self.layout.positions(step.scales)

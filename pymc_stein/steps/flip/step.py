@@ -1,4 +1,4 @@
-"""Compiled single-site updates of finite variables."""
+"""Single-site updates of finite variables."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,7 +21,7 @@ WINDOW = 12
 
 
 class SingleSiteFlip(SiteStep):
-    """Update each element of some finite variables in turn, in compiled code.
+    """Update each element of some finite variables in turn.
 
     The step reads from the model's graph what each element touches, so that a move costs no more
     than that. :meth:`explain` reports what it found.

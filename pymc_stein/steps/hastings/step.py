@@ -1,6 +1,5 @@
 """Metropolis-Hastings with any PyMC distribution as the proposal."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -13,12 +12,12 @@ from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pytensor.graph.basic import Variable
 
-from pymc_stein.graph.compiled import object_mode_ops
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.rewriting import flatten, substitute
+from pymc_stein.graph.program import Program
+from pymc_stein.graph.rewriting import substitute
 from pymc_stein.model.site_density import log_density_terms, warn_of_slow_ops
 from pymc_stein.steps.base import Point, Step, Variables
-from pymc_stein.steps.hastings.update import update
+from pymc_stein.steps.hastings.update import Update, update
 
 _INCREMENT = np.random.PCG64(0).state["state"]["inc"]
 """Any odd number will do. Setting a state takes a tenth of the time of making a generator."""
@@ -31,11 +30,48 @@ class HastingsState(StepMethodState):
     tune: bool
 
 
+class _Update:
+    """NumPy draws one variable's proposal, and a program gives its ratio."""
+
+    def __init__(self, layout: Layout, var: Variable, graphs: Update) -> None:
+        self._part = layout.slices[var]
+        self._input = pt.dvector("point")
+        [self._draw] = substitute([graphs.draw], layout.sections(self._input))
+        self._generators = find_rng_nodes([self._draw])
+        self._function: Any = None
+        extended = Layout(layout.point | {graphs.proposed: np.zeros(graphs.proposed.type.shape)})
+        self.judge = Program(extended, [graphs.log_ratio, graphs.value], strict=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_function": None}
+
+    def _propose(self, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self._function is None:
+            options = {"random_seed": 0, "mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+            self._function = compile_with_updates([self._input], self._draw, **options)
+            self._function.trust_input = True
+        for shared in self._generators:  # So the step's generator alone is the random state.
+            high, low = rng.integers(2**64, size=2, dtype=np.uint64).tolist()
+            bits = shared.container.storage[0].bit_generator
+            state = {"state": high << 64 | low, "inc": _INCREMENT}
+            bits.state = {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
+        with np.errstate(all="ignore"):
+            return self._function(vector)
+
+    def __call__(self, vector: np.ndarray, rng: np.random.Generator) -> bool:
+        """Update a point in place, and tell whether the proposal was accepted."""
+        [result] = self.judge(np.append(vector, self._propose(vector, rng))[None])
+        accepted = bool(result[0] > -rng.standard_exponential())
+        if accepted:
+            vector[self._part] = result[1:]
+        return accepted
+
+
 class MetropolisHastings(Step):
     """Propose from a distribution of your choice, which need not be symmetric.
 
     The Hastings ratio comes from the proposal's log density. A proposal outside the support, or
-    with no way back, is rejected. Drawing, weighing and accepting are one compiled function.
+    with no way back, is rejected.
 
     Parameters
     ----------
@@ -45,8 +81,7 @@ class MetropolisHastings(Step):
         Maps the current value, on its natural scale, to a ``pm.X.dist(...)``. It may use the
         model's other variables. A distribution with fewer dims is drawn for each element.
     model, rng, initial_point, compile_kwargs, blocked
-        As for :class:`SingleSiteFlip`, but ``compile_kwargs={"mode": "FAST_COMPILE"}`` evaluates
-        the update in Python, for debugging.
+        As for :class:`SingleSiteFlip`.
 
     Notes
     -----
@@ -81,13 +116,9 @@ class MetropolisHastings(Step):
         blocked: bool = True,
     ) -> None:
         super().__init__(vars, model, rng, initial_point)
-        in_python = str((compile_kwargs or {}).get("mode")) == "FAST_COMPILE"
-        self._mode = "FAST_COMPILE" if in_python else "NUMBA"
         self._layout = Layout(self._start)
         terms = log_density_terms(self.model)
-        self._input = pt.dvector("point")
-        current = self._layout.sections(self._input)
-        accepted = []
+        self._updates = []
         for var in self.vars:
             rv = self.model.values_to_rvs[var]
             own = (
@@ -99,43 +130,12 @@ class MetropolisHastings(Step):
                 raise TypeError(
                     f"The proposal for {rv.name!r} must be a function of its value, not {own!r}."
                 )
-            current[var], moved = substitute(
-                update(self.model, var, own, terms, self._start), current
-            )
-            accepted.append(moved.astype("float64"))
-        self._output = flatten([*(current[var] for var in self.vars), pt.mean(accepted)])
-        self._places = self._layout.positions(self.vars)
-        self._function: Any = None
-        self._generators = find_rng_nodes([self._output])
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            self._compile()
-        warn_of_slow_ops(object_mode_ops(caught))
-
-    def _compile(self) -> None:
-        self._function = compile_with_updates(
-            [self._input], self._output, random_seed=0, mode=self._mode
-        )
-        self._function.trust_input = True
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_function": None}
-
-    def _reseed(self) -> None:
-        """Set the graph's generators from ``self.rng``, so that it alone is the random state."""
-        for shared in self._generators:
-            high, low = self.rng.integers(2**64, size=2, dtype=np.uint64).tolist()
-            bits = shared.container.storage[0].bit_generator
-            state = {"state": high << 64 | low, "inc": _INCREMENT}
-            bits.state = {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
+            graphs = update(self.model, var, own, terms, self._start)
+            self._updates.append(_Update(self._layout, var, graphs))
+        warn_of_slow_ops(op for own in self._updates for op in own.judge.function().slow_ops)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one draw."""
-        if self._function is None:
-            with warnings.catch_warnings(action="ignore"):  # They were given when it was built.
-                self._compile()
-        self._reseed()
         vector = self._pack(point, self._layout)
-        result = self._function(vector)
-        vector[self._places] = result[:-1]
-        return self._unpack(point), [{"accepted": result[-1]}]
+        accepted = [own(vector, self.rng) for own in self._updates]
+        return self._unpack(point), [{"accepted": sum(accepted) / len(accepted)}]

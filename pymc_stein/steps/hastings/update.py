@@ -1,7 +1,7 @@
-"""The graph of one Metropolis-Hastings update, from a proposal on the natural scale."""
+"""The graphs of one Metropolis-Hastings update, from a proposal on the natural scale."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -14,7 +14,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.factors.sites import is_discrete
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.rewriting import stabilise, substitute
+from pymc_stein.graph.rewriting import defined_everywhere, substitute
 
 
 def hastings_term(forward: Variable, backward: Variable) -> Variable:
@@ -30,14 +30,27 @@ def log_jacobian(model: Model, rv: Variable, value: Variable) -> Variable:
     return pt.sum(transform.log_jac_det(value, *rv.owner.inputs))
 
 
+class Update(NamedTuple):
+    """The graphs of one update, in the value variables."""
+
+    draw: Variable
+    """A random proposal, on the natural scale."""
+    proposed: Variable
+    """The further input of the others, which stands for that proposal."""
+    value: Variable
+    """The proposal as a value of the value variable."""
+    log_ratio: Variable
+    """The log of the Metropolis-Hastings ratio. NaN rejects."""
+
+
 def update(
     model: Model,
     var: Variable,
     proposal: Callable[[Variable], Any],
     terms: Mapping[str, Variable],
     point: Mapping[Variable, np.ndarray],
-) -> tuple[Variable, Variable]:
-    """Return a value variable's next value, and whether the proposal was accepted."""
+) -> Update:
+    """Return the update of one value variable."""
     rv = model.values_to_rvs[var]
     transform = model.rvs_to_transforms.get(model.values_to_rvs[var])
 
@@ -65,17 +78,17 @@ def update(
     moved, inside, correction, there = model.replace_rvs_by_values(
         [moved, inside, correction, there]
     )
-    [correction] = stabilise([correction])
+    [correction] = defined_everywhere([correction])
 
     # A value that its own prior forbids may be an index out of range, so it goes no further.
     inside &= substitute([terms[rv.name]], {var: moved})[0] > -np.inf
     safe = pt.switch(inside, moved, var)
     logp = pt.add(*(term for term in terms.values() if var in ancestors([term])), 0.0)
     log_ratio = substitute([logp], {var: safe})[0] - logp + correction
-    accepted = inside & (log_ratio > -pm.Exponential.dist(1.0)) & (correction < np.inf)
-    outputs = substitute([pt.switch(accepted, safe, var), accepted], {new: there.astype(rv.dtype)})
-    value, accepted = substitute(outputs, {old: pt.specify_shape(on_values(rv), shape)})
-    return value, accepted
+    log_ratio = pt.switch(inside & (correction < np.inf), log_ratio, -np.inf)
+    current = {old: pt.specify_shape(on_values(rv), shape)}
+    draw, safe, log_ratio = substitute([there.astype(rv.dtype), safe, log_ratio], current)
+    return Update(draw, new, safe, log_ratio)
 
 
 def _distribution(proposal: Callable, start: Variable, rv: Variable, model: Model) -> Variable:
