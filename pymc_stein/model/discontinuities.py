@@ -69,7 +69,7 @@ def margins(
         elif name in {"Sign", "ArcTan2"}:
             margin = first
         elif domains and (name in {"Log", "Sqrt"} or (name == "Pow" and first in moving)):
-            whole = name == "Pow" and np.all(getattr(node.inputs[1], "data", 0.5) % 1 == 0)
+            whole = name == "Pow" and _is_whole(node.inputs[1], evaluator)
             margin = None if whole else first
         elif domains and name == "Log1p":
             margin = first + 1
@@ -83,6 +83,10 @@ def margins(
         if margin is not None and ranges.of(margin)[0] < 0 < ranges.of(margin)[1]:
             found.append((margin, False))
     return found, opaque
+
+
+def _is_whole(var: Variable, evaluator: Evaluator) -> bool:
+    return evaluator.is_fixed(var) and bool(np.all(evaluator.value(var) % 1 == 0))
 
 
 def _equality(node: Apply) -> Variable | None:
