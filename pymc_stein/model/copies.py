@@ -30,7 +30,7 @@ def empty_like(model: Model, kind: type[M] = Model) -> M:
     return result
 
 
-def shallow_copy(model: Model, kind: type[M] = Model) -> M:
+def shallow_copy(model: Model, kind: type[Model] = Model) -> Model:
     """Return a model with the same variables, to which more can be added.
 
     PyMC's own copy would have new variables, and refuses a model with initial values.

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.graph.program.for_nutpie import POINT, nutpie_model
-from pymc_stein.messages import TALKATIVE, tell, telling_if_long
+from pymc_stein.messages import TALKATIVE, tell
 from pymc_stein.model.initial_values import initial_points
 from pymc_stein.model.recorded import labelled_draws
 from pymc_stein.sampling.interrupts import equal_lengths, stored_groups
@@ -33,8 +33,7 @@ def sample_by_nutpie(draws: int, model: Model, programs: Programs, options: Opti
     density = programs.density
     outputs, expansion = programs.recording(options.get("var_names"))
     for program in (density, expansion):  # Whatever fails here does so before any draw is made.
-        with telling_if_long(f"Compiling the model, since it has {program.uncovered}."):
-            _ = program.handle
+        _ = program.handle
     tell(f"NUTS[nutpie]: {model.free_RVs}")
     began = time.perf_counter()
     trace = equal_lengths(_run(draws, model, density, options))

@@ -2,10 +2,12 @@
 
 from pymc import Model
 
+from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program import Program
 from pymc_stein.marginal.plan import Plan, plan_of
 from pymc_stein.model.lookup import require_model
 from pymc_stein.sampling.nuts import has_nutpie, summed_model
-from pymc_stein.sampling.programs import is_for_nuts, programs_of
+from pymc_stein.sampling.programs import is_for_nuts, is_plain, programs_of
 from pymc_stein.sampling.strategy import Strategy, choose_strategy
 from pymc_stein.steps.site_step import Explanation
 
@@ -49,7 +51,9 @@ def explain(model: Model | None = None) -> str:
 def _continuous(plan: Plan, strategy: Strategy) -> tuple[str, str]:
     """Say what samples the variables that have no block and no step of ours."""
     if not set(strategy.reasons) <= set(strategy.marginalised):
-        return "NUTS", "continuous: by PyMC's own beside the steps, if the density has a gradient"
+        op = _uncovered(plan)
+        how = f"if {op} has a gradient, and after compiling" if op else "with nothing to compile"
+        return "NUTS", f"continuous: by PyMC's own beside the steps, {how}"
     if not strategy.blocks and not is_for_nuts(plan.model):
         return "left to PyMC", "some variable is from pymc.dims, or has a step of its own"
     model = summed_model(plan, strategy, {}) if strategy.blocks else plan.model
@@ -60,3 +64,12 @@ def _continuous(plan: Plan, strategy: Strategy) -> tuple[str, str]:
     if op := programs.density.uncovered or programs.recording(None)[1].uncovered:
         return "NUTS", f"continuous: by {sampler}, after compiling for the sake of {op}"
     return "NUTS", f"continuous: by {sampler}, with nothing to compile"
+
+
+def _uncovered(plan: Plan) -> str | None:
+    """Return the op that keeps a program from evaluating the whole model, if any does."""
+    model = plan.model
+    if not is_plain(outputs := [model.logp()]):
+        return "its random density"
+    layout = Layout(plan.terms.start)
+    return Program(layout, outputs, check_bounds=model.check_bounds).uncovered

@@ -174,6 +174,9 @@ def test_explain_tells_what_is_compiled():
     assert "nothing to compile" in ps.explain(with_op(pt.exp))
     assert "compiling for the sake of SmoothDouble" in ps.explain(with_op(SmoothDouble()))
     assert "left to PyMC  the density has no gradient" in ps.explain(with_op(Double()))
+    with with_op(SmoothDouble()):
+        pm.Potential("wide", -(abs(pm.Bernoulli("many", 0.5, shape=20).sum() - 4) ** 3))
+        assert "beside the steps, if SmoothDouble has a gradient" in ps.explain()
 
 
 @pytest.mark.slow
