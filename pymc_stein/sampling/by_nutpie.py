@@ -25,6 +25,14 @@ from pymc_stein.sampling.programs import Programs
 from pymc_stein.traces.chunks import chunks
 from pymc_stein.traces.containers import rebuild
 
+_PYMC_5_NAMES = {
+    "lp": "logp",
+    "tree_depth": "depth",
+    "reached_max_treedepth": "maxdepth_reached",
+    "acceptance_rate": "mean_tree_accept",
+}
+"""PyMC 5 runs its own NUTS by default, so programs written for it read these statistics."""
+
 
 def sample_by_nutpie(draws: int, model: Model, programs: Programs, options: Options) -> Any:
     """Sample a model. The trace lacks the groups of its data."""
@@ -46,6 +54,11 @@ def sample_by_nutpie(draws: int, model: Model, programs: Programs, options: Opti
     }
     for name in {"posterior", "warmup_posterior"} & set(groups):
         groups[name] = _expanded(groups[name], model, expansion, outputs).assign_attrs(attrs)
+    for name in {"sample_stats", "warmup_sample_stats"} & set(groups):
+        stats = groups[name].assign_attrs(attrs)
+        if pm.__version__.startswith("5."):
+            stats = stats.assign({new: stats[old] for new, old in _PYMC_5_NAMES.items()})
+        groups[name] = stats
     return rebuild(trace, groups)
 
 

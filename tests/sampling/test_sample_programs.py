@@ -95,6 +95,12 @@ def test_nuts_follows_the_steps_beside_it():
     assert_mean(x * z, [0.2, 0.7])
 
 
+@pytest.mark.skipif(not pm.__version__.startswith("5."), reason="PyMC 6 runs nutpie itself")
+def test_the_statistics_keep_their_names_on_pymc_5(normal):
+    stats = ps.sample(20, model=normal, **QUIET)["sample_stats"]
+    assert {"lp", "tree_depth", "acceptance_rate", "diverging", "energy"} <= set(stats)
+
+
 def test_new_data_is_followed():
     model = counts()
     ps.sample(20, model=model, **QUIET)
