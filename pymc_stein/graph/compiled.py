@@ -79,7 +79,8 @@ class CompiledGraph:
         literals, packed = _split_fixed(output, evaluator)
         buffers = {"f": pt.dvector("floats"), "i": pt.lvector("ints")}
         ends = {"f": 0, "i": 1}
-        parts = {"f": [np.zeros(0)], "i": [np.zeros(1, dtype=np.int64)]}  # The first is for a key.
+        # The first integer is left for a key.
+        parts: dict[str, list[np.ndarray]] = {"f": [np.zeros(0)], "i": [np.zeros(1, np.int64)]}
         for var in packed:
             kind = _kind(var)
             literals[var] = section(buffers[kind], ends[kind], evaluator.shape(var), var.dtype)

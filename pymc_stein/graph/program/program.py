@@ -91,7 +91,7 @@ class Program:
         return self._functions[key].get(lambda: self._build(key))
 
     def _build(self, along: Sequence[Variable] | None) -> Function:
-        arguments: Any = (self.layout, self._outputs, self._gradient, self._check_bounds, along)
+        arguments = (self.layout, self._outputs, self._gradient, self._check_bounds, along)
         try:
             return Interpreted(*arguments, self._differentiated, self._strict)
         except NotCovered as error:
