@@ -46,9 +46,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", ".*BLAS installation")  # Nothing here is large enough.
     model, names = selection() if find_spec("sklearn") else occupancy()
     print(f"\nps.explain()\n{ps.explain(model)}")
-    print(
-        "\nps.sample(), then ps.summary(). The first run compiles for a minute or so.", flush=True
-    )
+    print("\nps.sample(), then ps.summary(). The first run compiles our kernels.", flush=True)
     start = time.perf_counter()
     quiet = {"model": model, "progressbar": False}
     trace = ps.sample(chains=4, cores=1, random_seed=1, compute_convergence_checks=False, **quiet)

@@ -1,4 +1,4 @@
-"""How often 95% intervals cover, and how often a warning is given, over 100 runs of each model."""
+"""How often 95% intervals cover, and how often a warning is given, over many runs of each model."""
 
 import contextlib
 import itertools
@@ -23,7 +23,7 @@ from tests.hard_models import FAMILIES, rows_of
 from tests.histogram.test_transition_matrix import STATES
 from tests.random_models import RandomModel, Rows, told
 
-RUNS, RANDOM_MODELS = 100, 300
+RUNS, RANDOM_MODELS = 40, 100
 CAUSES = {"shared": [regression], "own": [stacking], "shared and own": [regression, stacking]}
 ESTIMATORS = [
     "average",

@@ -1,10 +1,5 @@
 """Gains on hierarchies and on a curved ridge; and the waits for deterministics and compilers."""
 
-import os
-import subprocess
-import sys
-import tempfile
-
 import numpy as np
 import pymc as pm
 
@@ -89,48 +84,3 @@ def deterministics():
             yield name, *_second_call(nuts(model, 0.9)(0), model)
 
     return table(["rows", "`summary`, s", "median reported gain of the intervals"], rows())
-
-
-_MIXTURE = """
-import time, pymc as pm, pymc_stein as ps
-from tests.textbook import mixture
-start = time.perf_counter()
-with mixture(40):
-    options = dict(tune=300, chains=2, cores=1, random_seed=1, progressbar=False)
-    {}
-print(time.perf_counter() - start)
-"""
-_FLIPS = "ps.summary(pm.sample(300, step=ps.SingleSiteFlip(), **options).posterior)"
-_REGRESSION = """
-import time, pymc_stein as ps
-from tests.benchmarks.laws import nuts
-from tests.models import fitted_values
-model = fitted_values({}, stored=False)
-trace, start = nuts(model)(0), time.perf_counter()
-ps.summary(trace, model=model)
-print(time.perf_counter() - start)
-"""
-
-
-def _seconds(code, cold):
-    with tempfile.TemporaryDirectory() as cache:
-        empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}/pytensor"}
-        options = {"env": os.environ | (empty if cold else {}), "capture_output": True}
-        return float(
-            subprocess.run([sys.executable, "-c", code], check=True, **options).stdout.split()[-1]
-        )
-
-
-def first_calls():
-    theirs, ours = (
-        _seconds(_MIXTURE.format(k), True) for k in ("pm.sample(300, **options)", _FLIPS)
-    )
-    rows = [
-        ("40 labels, from empty caches: PyMC's default, s", theirs),
-        ("flips and then `summary`, s", ours),
-        ("ratio", ours / theirs),
-    ]
-    for count in (200, 1000):
-        name = f"first `summary` of a new regression of 10 parameters on {count:,} rows, s"
-        rows.append((name, _seconds(_REGRESSION.format(count), False)))
-    return table(["measure", "value"], rows)

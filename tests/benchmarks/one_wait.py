@@ -1,6 +1,6 @@
 """Time one fit in this process: ``python -m tests.benchmarks.one_wait side module.model [size]``.
 
-The sides are ``ours``, ``parameters`` (ours, keeping no discrete variable) and ``expert``.
+The side ``expert`` is nutpie's. Any other is ours, and ``parameters`` keeps no discrete variable.
 """
 
 import json

@@ -10,7 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,8 @@ from tests.benchmarks.report import table
 ROOT = Path(__file__).parents[2]
 RELEASE = "e630d8d"
 TEXTBOOK = [build.__name__ for build in textbook.SUMMED]
+WARM_UP = ["textbook.hidden_markov 50", "textbook.change_point 50", "models.eight_schools"]
+"""These compile the kernels."""
 SMALL = [
     "textbook.mixture 150",
     "textbook.zero_inflation 200",
@@ -72,8 +74,8 @@ def wait(side, model):
 
 def _run(models, *sides):
     """Return each model's figures by side. Two processes run at a time, one for each core."""
-    for model in ("textbook.mixture 50", "models.eight_schools"):  # These compile the kernels.
-        wait("ours", model)
+    for model in WARM_UP:
+        wait("warm-up", model)
     if "release" in sides:
         _release()
     with ThreadPoolExecutor(2) as pool:
@@ -94,9 +96,12 @@ def _with_medians(rows):
 
 def textbook_models():
     found = _run([f"textbook.{name}" for name in TEXTBOOK], "ours", "release")
+    names = list(bugs.MODELS) if shutil.which("jags") else []
+    with ProcessPoolExecutor(2) as pool:
+        by_jags = dict(zip(names, pool.map(bugs.seconds, names)))
     rows = []
     for name, (title, ours, release) in zip(TEXTBOOK, found):
-        jags = bugs.seconds(name) if name in bugs.MODELS and shutil.which("jags") else "–"
+        jags = by_jags.get(name, "–")
         times = ours["sampling"], ours["summary"], ours["wait"], release["wait"]
         rows.append((title, *times, ours["wait"] / release["wait"], jags))
     header = ["model", "`sample`", "`summary`", "wait", "the last release", "ratio"]
