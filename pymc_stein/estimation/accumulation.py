@@ -88,8 +88,12 @@ def accumulate(
     cost: int = 4,
     method: str = "autocorrelation",
     cautious: Any = False,
+    inflation: np.ndarray | float = 1.0,
 ) -> Estimates:
-    """Average some series over all draws. Each draw costs ``cost`` numbers per series."""
+    """Average some series over all draws. Each draw costs ``cost`` numbers per series.
+
+    ``cautious`` and ``inflation`` are as for ``error_bars.of_sums``.
+    """
     (chains, length) = context.draws.shape
     count = int(np.prod(shape))
     method = "independent" if context.draws.is_nested else method
@@ -112,5 +116,5 @@ def accumulate(
     if controls is not None:
         corrected = replace(naive, sums=np.subtract(plain, controls, out=controls))
     cautious = np.broadcast_to(cautious, shape).ravel()
-    found = error_bars.of_sums(context, naive, corrected, method, cautious)
+    found = error_bars.of_sums(context, naive, corrected, method, cautious, inflation)
     return error_bars.for_weights(context, found, moments / context.draws.size).reshaped(*shape)

@@ -89,11 +89,17 @@ draws. Without these, as few as 77% of the intervals covered on skewed laws of o
 
 
 def of_sums(
-    context: Context, plain: BatchSums, corrected: BatchSums | None, method: str, cautious: Any
+    context: Context,
+    plain: BatchSums,
+    corrected: BatchSums | None,
+    method: str,
+    cautious: Any,
+    inflation: np.ndarray | float,
 ) -> Estimates:
     """Return the means of some series, and of the same less their controls.
 
     A corrected mean's error is always cautious, and a plain one's where asked or weighted.
+    ``inflation`` is the factor by which a fit's residuals understate their variance.
     """
     size = plain.weights.size
     noise = plain.noise(method)
@@ -103,11 +109,13 @@ def of_sums(
     error = np.hypot(noise.error, _beyond_draws(context, noise, size))
     if corrected is None:
         return Estimates(plain.mean, error, plain.mean, error)
-    left = corrected.noise(method, cautious=True)
+    seen = corrected.noise(method, cautious=True)
+    factor = np.sqrt(inflation)
+    left = Noise(factor * seen.error, seen.tau, factor * seen.sd, factor * seen.extreme)
     beyond = np.maximum(_beyond_draws(context, left, size), _beyond_excursions(noise, left, size))
     estimate = corrected.mean
     least = _FLOAT32_CONSTANTS * error * np.sqrt(context.draws.size) + 1e-13 * np.abs(estimate)
-    mcse = np.maximum(np.hypot(left.error, beyond), np.minimum(least, error))
+    mcse = np.maximum(np.hypot(left.error, beyond), factor * np.minimum(least, error))
     return Estimates(estimate, mcse, plain.mean, error)
 
 

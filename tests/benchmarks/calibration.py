@@ -23,7 +23,7 @@ from tests.hard_models import FAMILIES, rows_of
 from tests.histogram.test_transition_matrix import STATES
 from tests.random_models import RandomModel, Rows, told
 
-RUNS, RANDOM_MODELS = 40, 100
+RUNS, RANDOM_MODELS = 100, 100
 CAUSES = {"shared": [regression], "own": [stacking], "shared and own": [regression, stacking]}
 ESTIMATORS = [
     "average",
@@ -263,6 +263,17 @@ def calibration(only=slice(None), runs=RUNS):
 
     names = [f"`{name}`" for name in ESTIMATORS]
     return table(["model", *names, "all", "worst row", "largest z", "runs warned"], rows())
+
+
+def false_alarms(first=0, runs=40):
+    def rows():
+        for title, healthy, model, draw, parts in itertools.islice(cases(), first, None):
+            if healthy:
+                items = [statistic for statistic, _ in parts]
+                calls = (told(ps.summary, draw(run), items, model=model) for run in range(runs))
+                yield title, f"{np.mean([bool(warning) for _, warning in calls]):.1%}"
+
+    return table(["model", "runs warned"], rows())
 
 
 def random_models_flipped():

@@ -66,13 +66,14 @@ def corrected_series(
     design = Design(context, 0 if constant else order, span.size, guide)
     fit = design.fit(context, targets, design.screened(context.training, targets))
     known = targets if context.stride == 1 else None
-    found = accumulate(context, _Corrected(drawn, expected, design, fit, known), shape)
+    series = _Corrected(drawn, expected, design, fit, known)
+    found = accumulate(context, series, shape, inflation=fit.inflation)
     plain = _widened(context, found, counts, step)
     mean = targets.mean(axis=0)
     spread = targets.std(axis=0)
     tail = error_bars.beyond_conditional_means(context, targets, span)
     floor = tail + error_bars.least_for_conditional_means(context, targets, step, plain.naive_mcse)
-    mcse = np.maximum(found.mcse * np.sqrt(fit.inflation), floor)
+    mcse = np.maximum(found.mcse, floor)
     estimate = mean if constant else found.estimate
     # The plain error of an event that no draw shows is at least that event's chance.
     naive_mcse = np.maximum(plain.naive_mcse, (counts == 0) * np.abs(estimate - plain.naive))

@@ -171,9 +171,10 @@ def moments(
     step = steps_of(context)
     counts = series.departures
     steps = np.stack([step / scale, (step / scale) ** 2])
-    found = accumulate(context, series, (2, size), _COST, cautious=np.array([[False], [True]]))
+    inflation = 1.0 if series.coefficients is None else series.shared.inflation
+    of_squares = np.array([[False], [True]])
+    found = accumulate(context, series, (2, size), _COST, cautious=of_squares, inflation=inflation)
     if series.coefficients is not None:
-        found.mcse = found.mcse * np.sqrt(series.shared.inflation.reshape(2, size))
         found = error_bars.of_fitted_moments(
             context, found, series.of_values, steps, series.coefficients, centre / scale, counts
         )
