@@ -1,5 +1,6 @@
 """Variable elimination as a PyTensor op, for every backend."""
 
+import itertools
 from typing import Any
 
 import numba
@@ -15,6 +16,9 @@ from pymc_stein.graph.program import Translation, translates
 from pymc_stein.graph.pytensor_internals import register_for_numba
 from pymc_stein.marginal.discrete.elimination import Schedule, pack, total_and_beliefs
 from pymc_stein.marginal.discrete.elimination_rule import record_sum
+
+_SERIAL = itertools.count()
+"""Older releases of nutpie refuse a model in which two shared variables have one name."""
 
 
 class Eliminate(Op):
@@ -40,7 +44,8 @@ def eliminate(tables: Variable, schedule: Schedule) -> tuple[Variable, Variable]
     """Return the log of the sum over all states, and its derivative in each entry."""
     # As data, the schedule stays out of the machine code and out of its key in the cache.
     packed = pack(schedule)
-    return Eliminate()(tables, pytensor.shared(packed, "schedule", shape=packed.shape))
+    name = f"schedule_{next(_SERIAL)}"
+    return Eliminate()(tables, pytensor.shared(packed, name, shape=packed.shape))
 
 
 def _unpacked(packed: np.ndarray) -> Schedule:
