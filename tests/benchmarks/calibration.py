@@ -265,9 +265,9 @@ def calibration(only=slice(None), runs=RUNS):
     return table(["model", *names, "all", "worst row", "largest z", "runs warned"], rows())
 
 
-def false_alarms(first=0, runs=40):
+def false_alarms(runs=40):
     def rows():
-        for title, healthy, model, draw, parts in itertools.islice(cases(), first, None):
+        for title, healthy, model, draw, parts in cases():
             if healthy:
                 items = [statistic for statistic, _ in parts]
                 calls = (told(ps.summary, draw(run), items, model=model) for run in range(runs))
