@@ -5,7 +5,7 @@ and draws them afterwards, and the estimators Rao-Blackwellise what depends on t
 subclasses :class:`Block` and :class:`Conditional`, and lists its finder in ``plan.FINDERS``.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
@@ -113,6 +113,29 @@ class RareValues(NamedTuple):
     """The chance of that element's likeliest value."""
 
 
+@dataclass(frozen=True)
+class Folds:
+    """Groups of observations, each of which is left out in turn."""
+
+    labels: Mapping[Variable, np.ndarray]
+    """For some observed variables, the group of each element of its log density, in that shape.
+    The other observed variables are never left out."""
+    count: int
+    """The groups are numbered from zero up to this. Some may have no element."""
+
+
+class CannotLeaveOut(Exception):
+    """A block cannot be integrated out of some observations' likelihood. The message says why."""
+
+
+class Probabilities(NamedTuple):
+    """The law of each element of one discrete variable."""
+
+    values: np.ndarray
+    chances: np.ndarray
+    """As (draw, *the variable's shape, value). A one-hot row counts as one element."""
+
+
 class Block(Protocol):
     """Some variables whose law, given the rest, is known exactly.
 
@@ -168,6 +191,22 @@ class Block(Protocol):
     def rare_values(self, given: Given, chance: float) -> list[RareValues]:
         """Return the discrete values that are rarer than some chance, over some draws."""
         return []
+
+    def leave_out(self, folds: Folds) -> Callable[[Given], np.ndarray]:
+        """Return a function that gives ``log p(y_g | y_-g, rest)``, as (draw, group).
+
+        The block is integrated out, given all observations but those of group ``g``. The folds
+        name only observed variables in ``terms``. A group with no element gets zero.
+        """
+        raise CannotLeaveOut("its law given some of the observations is not known")
+
+    def probabilities(self, given: Given) -> dict[str, Probabilities]:
+        """Return the law of each element of the discrete variables, by name, given each draw."""
+        raise ValueError(f"{self.variables[0].name!r} has no classes to give probabilities of.")
+
+    def most_probable(self, given: Given) -> dict[str, np.ndarray]:
+        """Return the discrete variables' most probable joint state, by name, given each draw."""
+        raise ValueError(f"{self.variables[0].name!r} has no classes to choose the likeliest of.")
 
     truncated: Collection[Variable] = ()
     """The variables whose range is cut off. The last three methods concern only these."""
