@@ -32,13 +32,16 @@ FAMILIES: list[Callable[[Context], Iterable[Controls]]] = [find_jumps, find_scor
 """Every family of controls. A finder returns none where its family cannot be used."""
 
 
-def prepare(query: Query, request: Request) -> Context:
-    """Return a query's context, with every family of controls that the checks leave standing."""
+def prepare(query: Query, request: Request, route: Route | None = None) -> Context:
+    """Return a query's context, with every family of controls that the checks leave standing.
+
+    A caller that has found the query's ``route`` already passes it on.
+    """
     if request.moves is not None:
         read_moves(request.moves)
     if query.model is None or request.has_density:
         return _examined(_read_without_model(query, request))
-    return _examined(_read_with_model(query, request, common_route(query, request)))
+    return _examined(_read_with_model(query, request, route or common_route(query, request)))
 
 
 def prepare_plain(query: Query, mixing: bool = True) -> Context:

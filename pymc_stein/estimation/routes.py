@@ -23,10 +23,14 @@ def may_marginalise(query: Query, request: Request) -> bool:
 def common_route(query: Query, request: Request) -> Route:
     """Return the route that serves every array of a statistic that has a model."""
     assert query.model is not None
-    whole = Route(plan_of(query.model).whole)
     if not may_marginalise(query, request):
-        return whole
-    routes = [_route(query, part) for part in query.statistic.parts]
+        return Route(plan_of(query.model).whole)
+    return _joined(query, request, [_route(query, part) for part in query.statistic.parts])
+
+
+def _joined(query: Query, request: Request, routes: list[Route]) -> Route:
+    assert query.model is not None
+    whole = Route(plan_of(query.model).whole)
     conditionals = tuple(own for route in routes for own in route.conditionals)
     if len({_kind(route) for route in routes}) > 1:
         return whole
@@ -35,16 +39,16 @@ def common_route(query: Query, request: Request) -> Route:
     return Route(routes[0].marginal, conditionals)
 
 
-def groups_by_route(query: Query, request: Request) -> list[list[int]]:
-    """Group the arrays that one route serves."""
+def groups_by_route(query: Query, request: Request) -> list[tuple[list[int], Route | None]]:
+    """Group the arrays that one route serves, each group with that route if the plan applies."""
     parts = query.statistic.parts
     if not may_marginalise(query, request):
-        return [list(range(len(parts)))]
+        return [(list(range(len(parts))), None)]
+    routes = {k: _route(query, part) for k, part in enumerate(parts) if part.size}
     groups: dict[tuple, list[int]] = {}
-    for k, part in enumerate(parts):
-        if part.size:
-            groups.setdefault(_kind(_route(query, part)), []).append(k)
-    return list(groups.values())
+    for k, route in routes.items():
+        groups.setdefault(_kind(route), []).append(k)
+    return [(own, _joined(query, request, [routes[k] for k in own])) for own in groups.values()]
 
 
 def _kind(route: Route) -> tuple:

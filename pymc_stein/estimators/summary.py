@@ -135,10 +135,10 @@ def _all_rows(
     part_of_row = np.repeat(np.arange(len(sizes)), sizes)
     tables = []
     findings: list[Finding] = []
-    for group in groups_by_route(whole, request):
+    for group, route in groups_by_route(whole, request):
         items = [whole.items[k] for k in group]
         query = whole if len(items) == len(sizes) else whole.of_items(items)
-        context, columns = _columns(prepare(query, request), chances, with_sizes)
+        context, columns = _columns(prepare(query, request, route), chances, with_sizes)
         tables.append(pd.DataFrame(columns, index=np.flatnonzero(np.isin(part_of_row, group))))
         findings += context.findings
     return pd.concat(tables).sort_index(), findings
