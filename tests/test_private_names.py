@@ -38,6 +38,8 @@ IMPORTED = [
     "pytensor.link.numba.dispatch.basic:register_funcify_default_op_cache_key",
     "numba.core.ccallback:CFunc.compile",
     "numba.core.codegen:JITCodeLibrary._finalize_final_module",
+    "numba.core.codegen:JITCodeLibrary._finalize_dynamic_globals",
+    "numba.core.codegen:JITCodeLibrary._optimize_final_module",
     "numba.core.codegen:JITCPUCodegen._library_class",
     "numba.core.codegen:JITCPUCodegen.magic_tuple",
     "numba.core.compiler:Compiler.compile_extra",

@@ -26,10 +26,9 @@ WIDE_SIZE = IN_FULL + HANDLE_SIZE
 TABLES_START, FIRST_FEEDER, STALE, TRIED_SITE, TRIED_DIGIT, IS_DENSITY, INFO_SIZE = range(
     HANDLE_SIZE, HANDLE_SIZE + 7
 )
-# As NumPy's scalars, these do not make Numba compile their callees once more for each value.
-NO_SITE = np.int64(-1)
-_FORWARD = np.False_
-_UNDO = np.True_
+NO_SITE = -1
+_FORWARD = False
+_UNDO = True
 
 _SWAMPING = 1e6
 """A summand this large, and this much larger than what it leaves behind, takes digits with it."""
@@ -133,7 +132,7 @@ def site_value(s: FactorState, i: int, digit: int) -> float:
     return s.given[i] + s.given[s.digit.size + i] * digit
 
 
-@lean
+@hot
 def _shift(s: FactorState, i: int, old: int, new: int, undo: bool) -> None:
     """Move the cuts and the value of a site. Undoing restores them, so no rounding builds up."""
     s.work[i] = site_value(s, i, new)
@@ -373,7 +372,8 @@ def _load_sites(s: FactorState, point: np.ndarray, site: np.ndarray, given: np.n
         return moved
     _rebuild_cuts(s)
     _copy(s.saved, s.work)
-    for term in s.wide:
+    for which in range(s.wide.shape[0]):
+        term = s.wide[which]
         if term[0] != 0:
             _call_wide(s, term, term[OUT_START])
         else:  # Measured from here, a quadratic term suffers no cancellation.

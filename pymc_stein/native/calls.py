@@ -20,35 +20,40 @@ from pymc_stein.native.numba_internals import address_of, cached_cfunc, cached_n
 ARGUMENT_TYPES = (types.float64[::1], types.float64[::1], types.int64[::1])
 HANDLE_SIZE = 5
 _RESULT_TYPE = types.UniTuple(types.float64[:], 1)
+_DEFAULTS = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # Unless these are set, a function inherits them from whichever caller is compiled first.
+    "forceinline": False,
+    "fastmath": False,
+}
 
 
 def _compiler(**options: Any) -> Callable[[Any], Any]:
     """Return a decorator that compiles, with a cache on disk if any folder can be written to."""
 
     def decorate(function: Any) -> Any:
-        return cached_njit(function, KernelCache(function), {"error_model": "numpy", **options})
+        return cached_njit(function, KernelCache(function), _DEFAULTS | options)
 
     return decorate
 
 
-_UNWRAPPED = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-
 kernel = _compiler(_nrt=True)
 """Compile a function that Python calls."""
 
-inner = _compiler(**_UNWRAPPED, _nrt=True)
+inner = _compiler(no_cpython_wrapper=True, _nrt=True)
 """Compile a function that only kernels call."""
 
-lean = _compiler(**_UNWRAPPED, _nrt=False)
+lean = _compiler(no_cpython_wrapper=True, _nrt=False)
 """Compile an inner function that does not allocate, and so need not count references."""
 
-hot = _compiler(**_UNWRAPPED, _nrt=False, forceinline=True)
+hot = _compiler(no_cpython_wrapper=True, _nrt=False, forceinline=True)
 """Compile a lean function into the loops that call it."""
 
-vectorised = _compiler(**_UNWRAPPED, _nrt=False, fastmath={"reassoc", "contract"})
+vectorised = _compiler(no_cpython_wrapper=True, _nrt=False, fastmath={"reassoc", "contract"})
 """Compile a lean loop over vectors, whose sums may be reordered."""
 
-fused = _compiler(**_UNWRAPPED, _nrt=False, fastmath={"contract"})
+fused = _compiler(no_cpython_wrapper=True, _nrt=False, fastmath={"contract"})
 """Compile a lean loop that may fuse a product with a sum, and reorders nothing."""
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numba
 from llvmlite.binding import Linkage
+from numba import types
 from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompileResult
@@ -15,8 +16,12 @@ from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
 
+def _is_copy(function: Any) -> bool:
+    return function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN")
+
+
 class _SelfContainedLibrary(JITCodeLibrary):
-    """Machine code that calls its own copies of its callees.
+    """A model's machine code, which calls its own copies of its callees.
 
     Numba copies each callee into its caller, and optimises it again there. The copy is a weak
     symbol, so it gives way to the callee's first version if this process has compiled that, but
@@ -25,11 +30,7 @@ class _SelfContainedLibrary(JITCodeLibrary):
     """
 
     def _finalize_final_module(self) -> None:
-        copies = [
-            function
-            for function in self._final_module.functions
-            if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN")
-        ]
+        copies = list(filter(_is_copy, self._final_module.functions))
         for function in copies:
             function.linkage = Linkage.internal
         super()._finalize_final_module()
@@ -51,23 +52,56 @@ def repeatable_code() -> Iterator[None]:
             codegen._library_class = usual
 
 
+class _KernelLibrary(JITCodeLibrary):
+    """Machine code that is optimised once, in the kernel that Python calls.
+
+    Numba would optimise and emit a function again at each level of calls above it. Here a caller
+    gets its callees as they were before that, and as private copies, from which LLVM can drop the
+    arrays that they do not read. A function that only kernels call gets no machine code of its own.
+    """
+
+    has_entry = True
+
+    def _optimize_final_module(self) -> None:
+        self._finalize_dynamic_globals()  # Callers get these, even if none is left below.
+        self._shared_module = self._final_module.clone()
+        for function in self._shared_module.functions:
+            if not function.is_declaration and function.linkage == Linkage.external:
+                function.linkage = Linkage.linkonce_odr
+        for function in self._final_module.functions:
+            if _is_copy(function) or not (self.has_entry or function.is_declaration):
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
 class _Pipeline(Compiler):
     def compile_extra(self, function: Any) -> Any:
-        with repeatable_code():
-            return super().compile_extra(function)
+        flags = self.state.flags
+        library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        library.has_entry = not (flags.no_cpython_wrapper and flags.no_cfunc_wrapper)
+        library.enable_object_caching()
+        self.state.library = library
+        return super().compile_extra(function)
+
+
+def _plain(argument_types: tuple) -> tuple:
+    return tuple(map(types.unliteral, argument_types))
 
 
 def cached_njit(function: Any, cache: Any, options: dict[str, Any]) -> Any:
     """Return ``numba.njit`` of a function, with a cache of our own."""
     dispatcher = numba.njit(pipeline_class=_Pipeline, **options)(function)
     dispatcher._cache = cache
+    resolve = dispatcher.get_call_template
+    # Numba would compile a callee once more for each constant that it is called with.
+    dispatcher.get_call_template = lambda given, named: resolve(_plain(given), named)
     return dispatcher
 
 
 def cached_cfunc(function: Any, signature: Any, cache: Any, options: dict[str, Any]) -> Any:
     """Return ``numba.cfunc`` of a function, with a cache of our own."""
-    types = (signature.args, signature.return_type)
-    callback = CFunc(function, types, locals={}, options=options, pipeline_class=_Pipeline)
+    parts = (signature.args, signature.return_type)
+    callback = CFunc(function, parts, locals={}, options=options, pipeline_class=_Pipeline)
     callback._cache = cache
     callback.compile()
     return callback

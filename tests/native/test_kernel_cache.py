@@ -103,6 +103,12 @@ def test_another_checkout_loads_the_kernels_and_gets_the_same_bits(first_run, ch
     assert finish(start(checkout)) == first_run[1] | {"loaded": 3}
 
 
+def test_a_changed_caller_is_built_on_callees_from_the_cache(first_run, checkout):
+    with (checkout / "toy" / "caller.py").open("a") as source:
+        source.write("CHANGED = True\n")
+    assert finish(start(checkout)) == first_run[1] | {"loaded": 0}
+
+
 def test_a_change_two_imports_away_is_noticed(checkout):
     finish(start(checkout, cache=""))
     files = sorted(checkout.glob("toy/__pycache__/*"))

@@ -117,9 +117,9 @@ def _add_drift(s: FactorState, i: int, digit: int, rate: float, own: np.ndarray)
 @inner
 def _with_room(table: np.ndarray, needed: int) -> np.ndarray:
     grown = np.empty((2 * needed, table.shape[1]))
-    flat, old = grown.reshape(-1), table.reshape(-1)
-    for k in range(old.size):
-        flat[k] = old[k]
+    for row in range(table.shape[0]):
+        for column in range(table.shape[1]):
+            grown[row, column] = table[row, column]
     return grown
 
 
@@ -150,7 +150,10 @@ def enumerate_moves(
     change = np.zeros(size)
     touched = np.empty(2 * statistic.link.shape[0] + size, dtype=np.int64)
     recent = np.zeros((size, _REMEMBERED + 1), dtype=np.int64)
-    rates = np.empty(s.site[:, SIZE].max())
+    largest = 0
+    for i in range(n):  # An array's own ``max`` takes half a second to compile.
+        largest = max(largest, s.site[i, SIZE])
+    rates = np.empty(largest)
     for draw in range(points.shape[0]):
         centre_windows(s, points[draw], steps)
         load(s, points[draw])

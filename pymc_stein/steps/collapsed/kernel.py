@@ -22,7 +22,7 @@ from pymc_stein.marginal.gaussian.cholesky import (
     set_site,
     solve_back,
 )
-from pymc_stein.native.calls import call_into, hot, inner, kernel, lean
+from pymc_stein.native.calls import call_into, hot, kernel, lean
 from pymc_stein.native.stream import exponential, normal, uniform
 
 _STEPS_OUT = 12
@@ -89,7 +89,7 @@ def _swaps(
     return moved
 
 
-@inner
+@lean
 def _density(
     g: Gaussian, handle: np.ndarray, point: np.ndarray, place: int, value: float, in_block: int
 ) -> float:
@@ -100,7 +100,7 @@ def _density(
     return g.entries[0] + (load_block(g, point) if in_block else 0.0)
 
 
-@inner
+@lean
 def _slice(
     g: Gaussian,
     handle: np.ndarray,

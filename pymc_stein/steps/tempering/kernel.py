@@ -129,7 +129,7 @@ def site_moves(
     """Sweep each replica's sites."""
     for r in range(replicas.shape[0]):
         state = tempered if replicas[r, -1] > 0.0 else prior
-        sweep(state, replicas[r], stream, np.int64(1), heat_bath, flips, groups, windows[r], gain)
+        sweep(state, replicas[r], stream, 1, heat_bath, flips, groups, windows[r], gain)
 
 
 @kernel
