@@ -6,6 +6,8 @@ import numpy as np
 
 from pymc_stein.messages import listing
 
+FIXED = "the model fixes its value"
+
 
 def by_row(labels: Sequence[str], gain: np.ndarray, reasons: np.ndarray) -> dict[str, str]:
     """Return the reason of each row in which some gain is one. Rows are along the last axis."""

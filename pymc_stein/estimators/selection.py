@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_stein.estimation.query import Query
 from pymc_stein.messages import listing
 
-_STATS = ["mean", "sd", "eti_lb", "eti_ub"]
+_STATS = ["mean", "sd", "eti_lb", "eti_ub", "hdi_lb", "hdi_ub"]
 
 
 def check_options(filter_vars: Any, coords: Any, round_to: Any, kind: Any) -> None:
@@ -81,5 +81,5 @@ def selected(data: Any, coords: Mapping[str, Any]) -> Any:
 def chosen_columns(columns: Sequence[str], kind: str | None) -> list[str]:
     """Return the estimates, the rest, or all."""
     if kind == "stats":
-        return _STATS
+        return [name for name in columns if name in _STATS]
     return [name for name in columns if kind != "diagnostics" or name not in _STATS]

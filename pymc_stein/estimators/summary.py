@@ -1,7 +1,7 @@
 """ArviZ's summary table, with less Monte Carlo error."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,10 +32,21 @@ from pymc_stein.estimators.table import SummaryTable
 from pymc_stein.marginal.block import Need
 from pymc_stein.messages import warn
 from pymc_stein.numerics.diagnostics import bulk_and_tail_sizes, rank_r_hat
+from pymc_stein.numerics.shortest_interval import error_of_ends, shortest_interval
 from pymc_stein.traces.containers import SAMPLE_DIMS
 from pymc_stein.traces.draws import Draws
 
 _EXPLAINED = {"gain_mean": "mean", "gain_eti": "quantile"}
+
+
+class _Wanted(NamedTuple):
+    ci_prob: float
+    ci_kind: str
+    with_sizes: bool
+
+    @property
+    def chances(self) -> np.ndarray:
+        return np.array([1 - self.ci_prob, 1 + self.ci_prob]) / 2
 
 
 def summary(
@@ -44,6 +55,7 @@ def summary(
     *,
     model: Model | None = None,
     ci_prob: float = 0.89,
+    ci_kind: str = "eti",
     filter_vars: str | None = None,
     coords: Mapping[str, Any] | None = None,
     round_to: int | str | None = None,
@@ -66,13 +78,18 @@ def summary(
         The variables to report, or with ``~`` in front those to leave out. By default all in
         the trace, deterministics included.
     ci_prob : float
-        The probability inside the equal-tailed interval.
+        The probability inside the interval.
+    ci_kind : {"eti", "hdi"}
+        The equal-tailed interval, or the shortest one, as ``hdi_lb`` and ``hdi_ub``. The shortest
+        comes from the plain draws, so it has no gain, and its ends are noisier than quantiles.
+        It is one interval even for several modes, and for a count it holds at least ``ci_prob``.
     filter_vars : {None, "like", "regex"}
         Take ``var_names`` as whole names, as parts of names, or as regular expressions.
     coords : dict, optional
         The labels to report along some dims. Those of ``chain`` and ``draw`` choose the draws.
     round_to : int, optional
-        The decimals to keep. By default all are kept, and few are printed.
+        The decimals to keep. By default all are kept, and those that the errors leave meaningful
+        are printed.
     kind : {None, "stats", "diagnostics", "all"}
         The first four columns, the others, or both. The last two add ArviZ's ``ess_bulk`` and
         ``ess_tail``, which are those of the plain draws: multiply them by the gains.
@@ -85,6 +102,8 @@ def summary(
         ``mcse_ub``, then ``gain_mean``, ``gain_eti`` and the rank-normalised ``r_hat``. A gain is
         how many times more draws the plain estimate would need; it is 1 where that was kept.
         Then ``attrs["reasons"]``, by gain column and by row, says why; so does the printed table.
+        A gain of a million or more is set by a floor on the error, and prints as ``exact`` or
+        ``>1e6``.
 
     Examples
     --------
@@ -101,6 +120,8 @@ def summary(
     """
     if not 0 < ci_prob < 1:
         raise ValueError(f"ci_prob must lie strictly between 0 and 1, not {ci_prob!r}.")
+    if ci_kind not in ("eti", "hdi"):
+        raise ValueError(f"ci_kind must be 'eti' or 'hdi', not {ci_kind!r}.")
     check_options(filter_vars, coords, round_to, kind)
     draws = Draws(trace)
     coords = dict(coords or {})
@@ -109,14 +130,15 @@ def summary(
     stored = [str(k) for k, values in draws.posterior.items() if values.dtype.kind in "biuf"]
     whole = query_of(draws, chosen_variables(stored, var_names, filter_vars), model, progressbar)
     shown = chosen_rows(whole, coords)
-    chances = np.array([1 - ci_prob, 1 + ci_prob]) / 2
     request = Request(moves, score, logp, grad, need=Need.MOMENTS, or_plain=True)
-    columns, told = _all_rows(whole, request, chances, kind in ("all", "diagnostics"))
+    wanted = _Wanted(ci_prob, ci_kind, with_sizes=kind in ("all", "diagnostics"))
+    columns, told = _all_rows(whole, request, wanted)
     columns = columns.set_axis(row_labels(whole.statistic)).iloc[shown]
     labels = list(columns.index)
     reasons = {
         name: by_row(labels, columns[name].to_numpy(), columns.pop(f"{name} reason").to_numpy())
         for name in _EXPLAINED
+        if name in columns
     }
     columns = columns[chosen_columns(list(columns), kind)]
     table = SummaryTable(columns if isinstance(round_to, str | None) else columns.round(round_to))
@@ -128,7 +150,7 @@ def summary(
 
 
 def _all_rows(
-    whole: Query, request: Request, chances: np.ndarray, with_sizes: bool
+    whole: Query, request: Request, wanted: _Wanted
 ) -> tuple[pd.DataFrame, list[Finding]]:
     """Return every column of every row, and all that was found on the way."""
     sizes = [part.size for part in whole.statistic.parts]
@@ -138,44 +160,59 @@ def _all_rows(
     for group, route in groups_by_route(whole, request):
         items = [whole.items[k] for k in group]
         query = whole if len(items) == len(sizes) else whole.of_items(items)
-        context, columns = _columns(prepare(query, request, route), chances, with_sizes)
+        context, columns = _columns(prepare(query, request, route), wanted)
         tables.append(pd.DataFrame(columns, index=np.flatnonzero(np.isin(part_of_row, group))))
         findings += context.findings
     return pd.concat(tables).sort_index(), findings
 
 
-def _columns(
-    context: Context, chances: np.ndarray, with_sizes: bool
-) -> tuple[Context, dict[str, np.ndarray]]:
+def _columns(context: Context, wanted: _Wanted) -> tuple[Context, dict[str, np.ndarray]]:
+    chances = wanted.chances
+    equal_tails = wanted.ci_kind == "eti"
+
     def correct(own: Context) -> dict[str, Candidate]:
         if own.conditionals:
-            return conditional_moments(own) | conditional_quantiles(own, chances)
+            found = conditional_moments(own)
+            return found | conditional_quantiles(own, chances) if equal_tails else found
         langevin = langevin_pair(own)
         found = moments(own, langevin, "auto", spread_too=True)
-        return found | quantiles(own, langevin, chances)
+        return found | quantiles(own, langevin, chances) if equal_tails else found
 
     context, found = conclude(context, correct)
     mean = found["mean"]
     variance = found["variance"]
-    ends = rising(found["quantile"], chances)
-    both = Estimates(*(np.hypot(*part) for part in vars(ends).values()))
+    ends = rising(found["quantile"], chances) if equal_tails else _shortest(context, wanted)
     sd = np.sqrt(variance.estimate)
     columns = {
         "mean": mean.estimate,
         "sd": sd,
-        "eti_lb": ends.estimate[0],
-        "eti_ub": ends.estimate[1],
+        f"{wanted.ci_kind}_lb": ends.estimate[0],
+        f"{wanted.ci_kind}_ub": ends.estimate[1],
         "mcse_mean": mean.mcse,
         "mcse_sd": variance.mcse / np.maximum(2 * sd, np.sqrt(variance.mcse) + 1e-300),
         "mcse_lb": ends.mcse[0],
         "mcse_ub": ends.mcse[1],
         "gain_mean": mean.gain,
-        "gain_eti": both.gain,
     }
+    if equal_tails:
+        columns["gain_eti"] = Estimates(*(np.hypot(*part) for part in vars(ends).values())).gain
     series = context.by_chain(context.training.values)
-    if with_sizes:
+    if wanted.with_sizes:
         share = 1.0 if context.overlap is None else context.overlap.size / context.draws.size
         columns["ess_bulk"], columns["ess_tail"] = share * bulk_and_tail_sizes(series)
     columns["r_hat"] = rank_r_hat(series) * (np.nan if context.draws.is_nested else 1.0)
-    reasons = {f"{k} reason": context.verdict(v).reasons for k, v in _EXPLAINED.items()}
-    return context, columns | reasons
+    for name in _EXPLAINED.keys() & columns.keys():
+        columns[f"{name} reason"] = context.verdict(_EXPLAINED[name]).reasons
+    return context, columns
+
+
+def _shortest(context: Context, wanted: _Wanted) -> Estimates:
+    """Return the ends of the plain draws' shortest interval, as (end, element)."""
+    training = context.training
+    values = context.by_chain(training.values).reshape(training.values.shape)
+    weights = context.by_chain(training.weights[:, None]).ravel()
+    ends = shortest_interval(values, weights, wanted.ci_prob)
+    # A quantile's error allows for what no half of the draws shows: divergences, or poor weights.
+    plain = quantiles(context, None, wanted.chances, correct=False)["quantile"].estimates
+    error = np.maximum(error_of_ends(values, weights, wanted.ci_prob, ends), plain.naive_mcse)
+    return Estimates(ends, error, ends, error)

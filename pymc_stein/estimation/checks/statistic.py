@@ -7,6 +7,7 @@ import numpy as np
 from pymc_stein.estimation.checks.sampler import FEWEST_DRAWS
 from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.findings import Finding
+from pymc_stein.estimation.reasons import FIXED
 from pymc_stein.numerics import diagnostics
 from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.standard_errors import autocorrelation_time
@@ -31,7 +32,7 @@ def check_statistic(context: Context, mixing: bool = True) -> Iterator[Finding]:
     )
     count = diagnostics.departures(values)
     followed = bool(context.conditionals) or any(np.any(own.follows) for own in context.families)
-    yield Finding("the model fixes its value", rows=context.fixed)
+    yield Finding(FIXED, rows=context.fixed)
     still = finite & (count == 0) & ~context.fixed
     if not count.any() and not statistic.whole.any() and not followed:
         yield from _refusal(context, still, "constant draws", "The draws of {} are constant.")
