@@ -73,14 +73,18 @@ class ModelTerms:
             result[owner] |= self.parents(owner) | {owner}
         return result
 
+    def written(self, rvs: Collection[Variable]) -> dict[Variable, Variable]:
+        """Return the elementwise log densities that some variables affect, as PyMC writes them."""
+        terms = self._terms.items()
+        return {k: pt.as_tensor(term) for k, term in terms if not self._reads[k].isdisjoint(rvs)}
+
     def affected_by(self, rvs: Collection[Variable]) -> dict[Variable, Variable]:
         """Return the elementwise log densities that some variables affect, by owner.
 
         Raises ``ValueError`` if one of them is random.
         """
-        terms = {k: term for k, term in self._terms.items() if not self._reads[k].isdisjoint(rvs)}
-        graphs = [pt.as_tensor(term) for term in terms.values()]
-        return dict(zip(terms, stabilise(graphs, self.model.check_bounds)))
+        terms = self.written(rvs)
+        return dict(zip(terms, stabilise(list(terms.values()), self.model.check_bounds)))
 
     def parents(self, var: Variable) -> set[Variable]:
         """Return the model's random variables that an expression, or a distribution, reads."""

@@ -4,34 +4,48 @@ Chains that share a state which no flip can leave agree with each other, and are
 flipped variables start apart, at states of positive density, where R-hat can see that.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pymc.exceptions import SamplingError
 from pymc.util import get_random_generator
 from pytensor.graph.basic import Variable
 
 from pymc_stein.factors.supports import support
 from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.program.cells import joined
+from pymc_stein.graph.variables import observations
 from pymc_stein.marginal.terms import ModelTerms
+from pymc_stein.messages import listing
 from pymc_stein.model.initial_values import initial_points, is_prior
+from pymc_stein.native.stream import stream_of
 from pymc_stein.sampling.keywords import Options, chains_and_cores
 from pymc_stein.sampling.strategy import Strategy
+from pymc_stein.steps.tied.choice import circuit_of
+from pymc_stein.steps.tied.circuit import Circuit
+from pymc_stein.steps.tied.proposal import Moves, initial_reaches, moves_of
+from pymc_stein.steps.tied.search import descend
+from pymc_stein.steps.tied.updates import POINT_START
 
 Point = dict[str, np.ndarray]
 """A value for each free variable, by name and on its natural scale."""
 
-_TRIES = 20
-"""The draws from the prior, and then the transfers, that a chain tries. Each costs a density."""
+_LEAST_PATIENCE = 30
+_PATIENT_VISITS = 20_000
+"""A stage of the search ends after so many sweeps, and so many visits of sites, with no gain."""
+_WARM = 0.5
+"""The temperature at which the search leaves a local minimum. A gap is about one."""
+_LATENT_WEIGHT = 100.0
 
 
 def with_starts(terms: ModelTerms, strategy: Strategy, options: Options) -> Options:
     """Return the keywords with the initial values of the model that the sums leave."""
     given = options.get("initvals", {})
     chains = chains_and_cores(options)[0]
-    found = {rv.name: _possible_cells(terms, rv) for rv in strategy.transferred}
-    cells = {name: value for name, value in found.items() if value is not None}
     summed = strategy.marginalised
     own = given if isinstance(given, list) else [given] * chains
     flipped = [rv for rv in terms.discrete if rv in strategy.reasons and rv not in summed]
@@ -39,12 +53,12 @@ def with_starts(terms: ModelTerms, strategy: Strategy, options: Options) -> Opti
     if free := [rv for rv in flipped if not _has_start(terms, rv, own)]:
         # The chains use the seed's first children.
         rng = get_random_generator(options.get("random_seed")).spawn(chains + 1)[-1]
-        points = _apart(terms, free, cells, own, rng)
+        points = _apart(terms, free, summed, own, rng)
         starts = [_after_sums(point, strategy) for point in points]
     elif isinstance(given, list):
-        starts = [_after_sums(cells | chain, strategy) for chain in given]
+        starts = [_after_sums(chain, strategy) for chain in given]
     else:
-        starts = _after_sums(cells | given, strategy)
+        starts = _after_sums(given, strategy)
     others = {key: value for key, value in options.items() if key != "initvals"}
     return others | {"initvals": starts} if any(starts) else others
 
@@ -69,111 +83,120 @@ def _has_start(terms: ModelTerms, rv: Variable, initvals: Sequence[dict]) -> boo
 
 def _apart(
     terms: ModelTerms,
-    rvs: list[Variable],
-    cells: Point,
+    flipped: list[Variable],
+    summed: list[Variable],
     initvals: Sequence[dict],
     rng: np.random.Generator,
 ) -> list[Point]:
-    """Return each chain's start. The first keeps PyMC's, if that is possible."""
+    """Return each chain's start. The first begins from PyMC's, and the others from the prior.
 
-    def drawing(overrides: dict) -> Callable[[], Point]:
-        draw = initial_points(terms.model, overrides, natural=True)
-        return lambda: draw(int(rng.integers(2**30)))
-
-    groups = [(group, _possibility(terms, group)) for group in terms.groups(rvs)]
+    A summed variable that shares a term with a flipped one needs a possible value too.
+    """
+    groups = terms.groups([*flipped, *(rv for rv in summed if rv in terms.discrete)])
+    searches = [_Search(terms, group) for group in groups if not set(group).isdisjoint(flipped)]
     points: list[Point] = []
     for chain, own in enumerate(initvals):
         if chain == 0 or own is not initvals[chain - 1]:
-            usual = drawing(cells | own)
-            prior = drawing(own | {rv.name: "prior" for rv in rvs})
-        point = usual()
-        for group, is_possible in groups:
-            if chain > 0 or not is_possible(point):
-                drawn = _drawn(point, group, prior, is_possible)
-                point = drawn or _transferred(point, group, terms, is_possible, rng)
+            usual = initial_points(terms.model, own, natural=True)
+            from_prior = own | {rv.name: "prior" for rv in flipped}
+            prior = initial_points(terms.model, from_prior, natural=True)
+        point = usual(int(rng.integers(2**30)))
+        drawn = None
+        if chain > 0:
+            with suppress(NotImplementedError, ValueError):  # Not every prior can be drawn from.
+                drawn = prior(int(rng.integers(2**30)))
+        for search in searches:
+            names = [rv.name for rv in search.rvs]
+            if drawn is not None:
+                with suppress(SamplingError):  # A vague prior's draw can be hopelessly far off.
+                    point = search.possible(point | {name: drawn[name] for name in names}, rng)
+                    continue
+            point = search.possible(point, rng, stir=chain > 0)
         points.append(point)
     return points
 
 
-def _possibility(terms: ModelTerms, rvs: list[Variable]) -> Callable[[Point], bool]:
-    """Return a test of whether all the densities that some variables affect are positive."""
-    try:
-        densities = terms.affected_by(rvs).values()
-    except ValueError:  # The density is random, so no start is known to be possible.
-        return lambda point: False
+class _Search:
+    """Finds values of positive density for some variables that share terms."""
 
-    def is_possible(point: Point) -> bool:
-        evaluator = Evaluator({var: point[rv.name] for rv, var in terms.inputs.items()})
+    def __init__(self, terms: ModelTerms, rvs: list[Variable]) -> None:
+        self.terms = terms
+        self.rvs = rvs
+
+    def possible(self, point: Point, rng: np.random.Generator, stir: bool = False) -> Point:
+        """Return a point, moved if it is impossible or if it is to be stirred."""
         try:
-            return all(np.isfinite(evaluator.value(term)).all() for term in densities)
-        except (IndexError, ValueError):
-            return False
+            densities = self._densities
+        except ValueError:  # The density is random, so no start is known to be possible.
+            return point
+        values = {var: point[rv.name] for rv, var in self.terms.inputs.items()}
+        with suppress(IndexError, ValueError, AssertionError):
+            evaluator = Evaluator(values)
+            if not stir and all(np.isfinite(evaluator.value(term)).all() for term in densities):
+                return point
+        vector = Layout(values).example
+        self._descend(vector, rng)
+        moved = self._circuit.layout.split(vector[None], [self.terms.inputs[v] for v in self.rvs])
+        return point | {rv.name: moved[self.terms.inputs[rv]][0] for rv in self.rvs}
 
-    return is_possible
+    @cached_property
+    def _densities(self) -> list[Variable]:
+        return list(self.terms.affected_by(self.rvs).values())
 
+    @cached_property
+    def _circuit(self) -> Circuit:
+        return circuit_of(self.terms, self.rvs)
 
-def _drawn(
-    point: Point,
-    rvs: list[Variable],
-    prior: Callable[[], Point],
-    is_possible: Callable[[Point], bool],
-) -> Point | None:
-    """Return a possible point with some variables drawn from their prior, if one turns up."""
-    with suppress(NotImplementedError, ValueError):  # Not every prior can be drawn from.
-        for _ in range(_TRIES):
-            draw = prior()
-            if is_possible(moved := point | {rv.name: draw[rv.name] for rv in rvs}):
-                return moved
-    return None
+    @cached_property
+    def _moves(self) -> Moves:
+        supports = [support(rv, self.terms.priors) for rv in self.rvs]
+        return moves_of(self._circuit, supports)
 
+    def _descend(self, vector: np.ndarray, rng: np.random.Generator) -> None:
+        """Make a point possible, in place, or raise an error that says what stays impossible."""
+        circuit = self._circuit
+        moves = self._moves
+        places = circuit.sites - POINT_START
+        vector[places] = np.clip(vector[places], *moves.bounds.T)
+        stream = stream_of(rng)
+        reaches = initial_reaches(moves)
+        even = np.ones(len(circuit.state.node))
+        # When the latent variables' own gaps count for more, what is left is in the observations.
+        strict = even.copy()
+        for rv in self.rvs:
+            strict[joined(circuit.summands.get(rv.name, []))] = _LATENT_WEIGHT
+        patience = max(_LEAST_PATIENCE, _PATIENT_VISITS // places.size)
+        if circuit.whole:
+            patience = _LEAST_PATIENCE
+        for weights, temperature in ((even, 0.0), (even, _WARM), (even, 0.0), (strict, 0.0)):
+            least = np.inf
+            idle = 0
+            while idle < patience:
+                gaps = descend(circuit.state, moves, vector, stream, weights, temperature, reaches)
+                if not gaps.any():
+                    return
+                total = gaps @ weights
+                idle = 0 if total <= least - 1 else idle + 1
+                least = min(least, total)
+        raise SamplingError(self._failure(gaps))
 
-def _transferred(
-    point: Point,
-    rvs: list[Variable],
-    terms: ModelTerms,
-    is_possible: Callable[[Point], bool],
-    rng: np.random.Generator,
-) -> Point:
-    """Move units within rows while that is possible. This keeps totals, which the prior misses."""
-    for rv in (rv for rv in rvs if rv.ndim and rv.dtype != "bool"):
-        bounds = support(rv, terms.priors)
-        for _ in range(_TRIES):
-            value = point[rv.name].copy()
-            if not len(givers := np.argwhere((bounds.lower < value) & (value <= bounds.upper))):
-                break
-            *row, giver = givers[rng.integers(len(givers))]
-            value[(*row, giver)] -= 1
-            taker = rng.choice(np.flatnonzero((value < bounds.upper)[tuple(row)]))
-            value[(*row, taker)] += 1
-            if is_possible(moved := point | {rv.name: value}):
-                point = moved
-    return point
-
-
-def _possible_cells(terms: ModelTerms, rv: Variable) -> np.ndarray | None:
-    """Return cells at or above the least that their observations allow, if the start's are not.
-
-    PyMC starts near the prior mean, which a count that was thinned can exceed.
-    """
-    var = terms.inputs[rv]
-    start = terms.point[terms.inputs[rv]]
-    densities = [term for owner, term in terms.affected_by([rv]).items() if owner is not rv]
-    densities = [term for term in densities if Evaluator(terms.point).shape(term) == start.shape]
-
-    def possible(cells: np.ndarray) -> np.ndarray:
-        evaluator = Evaluator(terms.point | {var: cells})
-        return np.all([np.isfinite(evaluator.value(term)) for term in densities], axis=0)
-
-    total = start.sum(axis=-1, keepdims=True)
-    if not densities or possible(start).all():
-        return None
-    low = 0 * start
-    high = total + 0 * start
-    while (low < high).any():
-        middle = (low + high) // 2
-        allowed = possible(middle)
-        low = np.where(allowed, low, np.minimum(middle + 1, high))
-        high = np.where(allowed, middle, high)
-    share, rest = np.divmod(total - low.sum(axis=-1, keepdims=True), start.shape[-1])
-    cells = low + share + (np.arange(start.shape[-1]) < rest)
-    return cells if (share >= 0).all() and possible(cells).all() else None
+    def _failure(self, gaps: np.ndarray) -> str:
+        """Name the elements that have a gap, with their values if they are observed."""
+        data = {rv.name: value for rv, value in observations(self.terms.model).items()}
+        found = []
+        for name, (elements, *checks) in self._circuit.summands.items():
+            seen = self.terms.priors.value(data[name]) if name in data else None
+            indices = np.argwhere(gaps[elements])
+            for index in indices:
+                label = f"{name}{index.tolist()}" if index.size else name
+                is_known = seen is not None and np.shape(seen)[: index.size] == elements.shape
+                found.append(f"{label} = {seen[tuple(index)]}" if is_known else label)
+            if not len(indices) and gaps[joined(checks)].any():
+                found.append(f"the parameters of {name}")
+        names = listing(rv.name for rv in self.rvs)
+        return (
+            f"sample found no values of {names} at which the model has a positive density. The "
+            f"nearest that it found still give probability zero to {listing(found)}. Check the "
+            "data there, and the other variables' initial values. If you know a possible state, "
+            "give it in initvals."
+        )

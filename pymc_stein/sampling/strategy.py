@@ -8,10 +8,10 @@ from typing import Any
 from pymc import Model
 from pytensor.graph.basic import Variable
 
-from pymc_stein.factors.supports import has_fixed_sum, has_fixed_total, support
-from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.factors.supports import has_fixed_sum, support
 from pymc_stein.marginal.block import Block
 from pymc_stein.marginal.plan import Plan
+from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.model.log_density import gradient
 from pymc_stein.sampling.by_pymc import on_programs
 from pymc_stein.sampling.programs import Start
@@ -20,6 +20,8 @@ from pymc_stein.steps.flip.step import SingleSiteFlip
 from pymc_stein.steps.joint.indicators import IndicatorPair, pair_indicators
 from pymc_stein.steps.joint.step import FollowingNUTS, JointFlip
 from pymc_stein.steps.no_hold.step import NoHoldMetropolis
+from pymc_stein.steps.tied.choice import tied_variables
+from pymc_stein.steps.tied.step import TiedFlip
 
 
 @dataclass
@@ -30,13 +32,12 @@ class Strategy:
     ----------
     reasons : dict
         For each variable that is not left to NUTS, what is done with it and why.
-    transferred, stuck : list of TensorVariable
-        The variables with a fixed sum that a step of ours moves, and those that none can.
+    stuck : list of TensorVariable
+        The variables with a fixed sum that no step of ours can move.
     """
 
     blocks: list[Block] = field(default_factory=list)
     reasons: dict[Variable, tuple[str, str]] = field(default_factory=dict)
-    transferred: list[Variable] = field(default_factory=list)
     stuck: list[Variable] = field(default_factory=list)
     builders: list[Callable[..., Any]] = field(default_factory=list)
     paired: list[IndicatorPair] = field(default_factory=list)
@@ -91,7 +92,7 @@ def choose_strategy(
             strategy.blocks.append(block)
             strategy.reasons |= dict.fromkeys(block.variables, block.describe())
     if left := [rv for rv in plan.terms.discrete if rv not in strategy.reasons and rv not in taken]:
-        _flip(strategy, plan.terms.priors, left, plan.reasons if may_sum else {})
+        _flip(strategy, plan.terms, left, plan.reasons if may_sum else {})
     return strategy
 
 
@@ -126,24 +127,25 @@ def _pair_indicators(strategy: Strategy, plan: Plan, blocks: Sequence[Block]) ->
 
 
 def _flip(
-    strategy: Strategy, priors: Evaluator, rvs: list[Variable], reasons: Mapping[Variable, str]
+    strategy: Strategy, terms: ModelTerms, rvs: list[Variable], reasons: Mapping[Variable, str]
 ) -> None:
+    tied = tied_variables(terms, rvs)
     finite = []
     counts = []
     for rv in rvs:
         why = f", and not summed: {reasons[rv]}" if rv in reasons else ""
-        if has_fixed_total(rv, priors) and priors.shape(rv)[-1] > 1:
-            strategy.transferred.append(rv)
-            strategy.reasons[rv] = ("transferred", f"between its cells by SingleSiteFlip{why}")
+        if rv in tied:
+            how = "alone and together with the sites to which a sum or a bound ties it"
+            strategy.reasons[rv] = ("flipped", f"{how}{why}")
         elif has_fixed_sum(rv):
             strategy.stuck.append(rv)
             strategy.reasons[rv] = ("left to PyMC", f"no step of ours keeps its sum{why}")
-        elif support(rv, priors).finite:
+        elif support(rv, terms.priors).finite:
             finite.append(rv)
             strategy.reasons[rv] = ("flipped", f"by SingleSiteFlip{why}")
         else:
             counts.append(rv)
             strategy.reasons[rv] = ("flipped", f"by NoHoldMetropolis{why}")
     strategy.add(SingleSiteFlip, finite)
-    strategy.add(SingleSiteFlip, strategy.transferred, moves="transfer")
+    strategy.add(TiedFlip, tied)
     strategy.add(NoHoldMetropolis, counts)

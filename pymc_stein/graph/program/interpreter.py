@@ -122,10 +122,32 @@ def _transcendental(code: int, count: int, out: Any, a: Any, b: Any, spare: Any)
             out[i] += x if x > 0.0 else 0.0
 
 
+@hot
+def apply_elementwise(
+    code: int, count: int, out: Any, operands: Any, address: int, spare: Any
+) -> None:
+    """Apply an operation to three runs of numbers, of which it may read fewer."""
+    a, b, c = operands
+    plain = np.int32(0)  # Cython's functions take a last argument, which they ignore.
+    if code < Code.EXP:
+        _arithmetic(code, count, out, a, b, c)
+    elif code < Code.POWER:
+        _transcendental(code, count, out, a, b, spare)
+    else:
+        for i in range(count):
+            if code == Code.UNARY:
+                out[i] = call_c(address, (a[i], plain))
+            elif code == Code.BINARY:
+                out[i] = call_c(address, (a[i], b[i], plain))
+            elif code == Code.TERNARY:
+                out[i] = call_c(address, (a[i], b[i], c[i], plain))
+            else:
+                out[i] = one_at_a_time(code, a[i], b[i])
+
+
 @lean
 def _execute(program: Any, constants: Any, work: Any, spare: Any) -> None:
     indices = viewed(at(program, _HEADER_SIZE + STEP_SIZE * program[0]), np.uint32)
-    plain = np.int32(0)  # Cython's functions take a last argument, which they ignore.
     for number in range(program[0]):
         step = at(program, _HEADER_SIZE + STEP_SIZE * number)
         code = step[0]
@@ -165,20 +187,8 @@ def _execute(program: Any, constants: Any, work: Any, spare: Any) -> None:
             for i in range(count):
                 row = at(out, i * fields[3])
                 row[0] = call_c(fields[0], (fields[1], at(a, i * fields[2]), at(row, 1)))
-        elif code < Code.EXP:
-            _arithmetic(code, count, out, a, b, c)
-        elif code < Code.POWER:
-            _transcendental(code, count, out, a, b, spare)
         else:
-            for i in range(count):
-                if code == Code.UNARY:
-                    out[i] = call_c(extra, (a[i], plain))
-                elif code == Code.BINARY:
-                    out[i] = call_c(extra, (a[i], b[i], plain))
-                elif code == Code.TERNARY:
-                    out[i] = call_c(extra, (a[i], b[i], c[i], plain))
-                else:
-                    out[i] = one_at_a_time(code, a[i], b[i])
+            apply_elementwise(code, count, out, (a, b, c), extra, spare)
 
 
 TILE = 512
