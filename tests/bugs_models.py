@@ -195,6 +195,12 @@ def scanned_markov(n=200):
     return model
 
 
+def parameters(model):
+    """Name what a study would report: the continuous variables, the change points and the dice."""
+    latent = [rv for rv in model.free_RVs if not rv.name.startswith(("tau", "faces"))]
+    return [rv.name for rv in model.free_RVs if rv.dtype == "float64" or rv not in latent]
+
+
 MODELS = [
     dail_madsen,
     survivors_and_recruits,

@@ -6,7 +6,7 @@ flipped variables start apart, at states of positive density, where R-hat can se
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -34,12 +34,14 @@ from pymc_stein.steps.tied.updates import POINT_START
 Point = dict[str, np.ndarray]
 """A value for each free variable, by name and on its natural scale."""
 
-_LEAST_PATIENCE = 30
+_LEAST_PATIENCE = 60
 _PATIENT_VISITS = 20_000
 """A stage of the search ends after so many sweeps, and so many visits of sites, with no gain."""
 _WARM = 0.5
 """The temperature at which the search leaves a local minimum. A gap is about one."""
 _LATENT_WEIGHT = 100.0
+_STIRRING_SWEEPS = 3
+"""These part the chains where the prior gives no start."""
 
 
 def with_starts(terms: ModelTerms, strategy: Strategy, options: Options) -> Options:
@@ -135,7 +137,7 @@ class _Search:
             if not stir and all(np.isfinite(evaluator.value(term)).all() for term in densities):
                 return point
         vector = Layout(values).example
-        self._descend(vector, rng)
+        self._descend(vector, rng, stir)
         moved = self._circuit.layout.split(vector[None], [self.terms.inputs[v] for v in self.rvs])
         return point | {rv.name: moved[self.terms.inputs[rv]][0] for rv in self.rvs}
 
@@ -152,15 +154,17 @@ class _Search:
         supports = [support(rv, self.terms.priors) for rv in self.rvs]
         return moves_of(self._circuit, supports)
 
-    def _descend(self, vector: np.ndarray, rng: np.random.Generator) -> None:
+    def _descend(self, vector: np.ndarray, rng: np.random.Generator, stir: bool) -> None:
         """Make a point possible, in place, or raise an error that says what stays impossible."""
         circuit = self._circuit
         moves = self._moves
         places = circuit.sites - POINT_START
         vector[places] = np.clip(vector[places], *moves.bounds.T)
-        stream = stream_of(rng)
+        sweep = partial(descend, circuit.state, moves, vector, stream_of(rng))
         reaches = initial_reaches(moves)
         even = np.ones(len(circuit.state.node))
+        for _ in range(_STIRRING_SWEEPS if stir else 0):
+            sweep(even, 0.0, reaches, True)
         # When the latent variables' own gaps count for more, what is left is in the observations.
         strict = even.copy()
         for rv in self.rvs:
@@ -172,7 +176,7 @@ class _Search:
             least = np.inf
             idle = 0
             while idle < patience:
-                gaps = descend(circuit.state, moves, vector, stream, weights, temperature, reaches)
+                gaps = sweep(weights, temperature, reaches, False)
                 if not gaps.any():
                     return
                 total = gaps @ weights
@@ -185,11 +189,11 @@ class _Search:
         data = {rv.name: value for rv, value in observations(self.terms.model).items()}
         found = []
         for name, (elements, *checks) in self._circuit.summands.items():
-            seen = self.terms.priors.value(data[name]) if name in data else None
+            seen = self.terms.priors.value(data[name]) if name in data else np.zeros(0)
             indices = np.argwhere(gaps[elements])
             for index in indices:
                 label = f"{name}{index.tolist()}" if index.size else name
-                is_known = seen is not None and np.shape(seen)[: index.size] == elements.shape
+                is_known = name in data and np.shape(seen)[: index.size] == elements.shape
                 found.append(f"{label} = {seen[tuple(index)]}" if is_known else label)
             if not len(indices) and gaps[joined(checks)].any():
                 found.append(f"the parameters of {name}")

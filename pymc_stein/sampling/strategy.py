@@ -20,7 +20,7 @@ from pymc_stein.steps.flip.step import SingleSiteFlip
 from pymc_stein.steps.joint.indicators import IndicatorPair, pair_indicators
 from pymc_stein.steps.joint.step import FollowingNUTS, JointFlip
 from pymc_stein.steps.no_hold.step import NoHoldMetropolis
-from pymc_stein.steps.tied.choice import tied_variables
+from pymc_stein.steps.tied.choice import circuit_variables
 from pymc_stein.steps.tied.step import TiedFlip
 
 
@@ -129,13 +129,13 @@ def _pair_indicators(strategy: Strategy, plan: Plan, blocks: Sequence[Block]) ->
 def _flip(
     strategy: Strategy, terms: ModelTerms, rvs: list[Variable], reasons: Mapping[Variable, str]
 ) -> None:
-    tied = tied_variables(terms, rvs)
+    is_tied = circuit_variables(terms, rvs)
     finite = []
     counts = []
     for rv in rvs:
         why = f", and not summed: {reasons[rv]}" if rv in reasons else ""
-        if rv in tied:
-            how = "alone and together with the sites to which a sum or a bound ties it"
+        if rv in is_tied:
+            how = "alone, and with the sites tied to it" if is_tied[rv] else "one site at a time"
             strategy.reasons[rv] = ("flipped", f"{how}{why}")
         elif has_fixed_sum(rv):
             strategy.stuck.append(rv)
@@ -147,5 +147,5 @@ def _flip(
             counts.append(rv)
             strategy.reasons[rv] = ("flipped", f"by NoHoldMetropolis{why}")
     strategy.add(SingleSiteFlip, finite)
-    strategy.add(TiedFlip, tied)
+    strategy.add(TiedFlip, list(is_tied))
     strategy.add(NoHoldMetropolis, counts)

@@ -110,7 +110,7 @@ class Step(BlockedStep):
         if row_total(rv) is None:
             return "its elements have a fixed sum, so none can change alone."
         if not has_fixed_total(rv, prior_evaluator(self.model, self._start)):
-            return "its elements add up to another variable, and no move changes both."
+            return "its elements add up to another variable. pymc_stein.sample moves both together."
         if not self.kinds.transfers:
             return "its elements have a fixed sum, so none can change alone. Use moves='transfer'."
         return None

@@ -8,7 +8,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 
-from tests import textbook
+from tests import bugs_models, textbook
 from tests.benchmarks.by_hand import observed
 
 WARM_UP, DRAWS = 1000, 2000
@@ -105,6 +105,101 @@ MODELS = {
 }
 
 
+def dail_madsen():
+    """JAGS starts just above the counts, with the true share of survivors."""
+    y = bugs_models.dail_madsen_data()
+    text = """lam ~ dgamma(2, 0.2); gamma ~ dgamma(2, 0.6); omega ~ dbeta(1, 1); p ~ dbeta(2, 2)
+    for (i in 1:50) { N0[i] ~ dpois(lam); N[i, 1] <- N0[i]
+      for (t in 1:4) { S[i, t] ~ dbin(omega, N[i, t]); G[i, t] ~ dpois(gamma)
+        N[i, t + 1] <- S[i, t] + G[i, t] }
+      for (t in 1:5) { for (j in 1:3) { y[i, t, j] ~ dbin(p, N[i, t]) } } }"""
+    counts = y.max(axis=2) + 2
+    survivors = np.minimum(np.rint(0.7 * counts[:, :-1]), counts[:, 1:])
+    start = {"N0": counts[:, 0], "S": survivors, "G": counts[:, 1:] - survivors}
+    return text, {"y": y}, start, "lam gamma omega p"
+
+
+def survivors_and_recruits():
+    y = bugs_models.survivors_and_recruits_data()
+    text = """phi ~ dbeta(1, 1); fecundity ~ dgamma(2, 4); returned ~ dbin(phi, marked)
+    N0 ~ dpois(30); N[1] <- N0
+    for (t in 1:11) { S[t] ~ dbin(phi, N[t]); R[t] ~ dpois(fecundity * N[t])
+      N[t + 1] <- S[t] + R[t] }
+    for (t in 1:12) { y[t] ~ dpois(N[t]) }"""
+    data = {"y": y, "marked": [bugs_models.MARKED], "returned": [bugs_models.RETURNED]}
+    survivors = np.minimum(np.rint(0.6 * y[:-1]), y[1:])
+    return text, data, {"N0": y[:1], "S": survivors, "R": y[1:] - survivors}, "phi fecundity"
+
+
+def reed_frost():
+    y = bugs_models.reed_frost_data()
+    text = """contact ~ dbeta(2, 30); reported ~ dbeta(6, 4)
+    for (i in 1:10) { I[i, 1] ~ dbin(contact, 30); S[i, 1] <- 30 - I[i, 1]
+      for (t in 2:5) { I[i, t] ~ dbin(1 - (1 - contact)^I[i, t - 1], S[i, t - 1])
+        S[i, t] <- S[i, t - 1] - I[i, t] }
+      for (t in 1:5) { y[i, t] ~ dbin(reported, I[i, t]) } }"""
+    return text, {"y": y}, {"I": np.maximum(y, 1)}, "contact reported"
+
+
+def removal():
+    y = bugs_models.removal_data()
+    text = """lam ~ dgamma(2, 0.1); p ~ dbeta(2, 2)
+    for (i in 1:50) { N[i] ~ dpois(lam)
+      for (j in 1:3) { y[i, j] ~ dbin(p, N[i] - before[i, j]) } }"""
+    return text, {"y": y, "before": y.cumsum(axis=1) - y}, {"N": y.sum(axis=1) + 5}, "lam p"
+
+
+def poisson_multinomial():
+    """JAGS cannot move a multinomial's total, so its users write the equivalent Poisson cells."""
+    y = bugs_models.poisson_multinomial_data()
+    text = """lam ~ dgamma(2, 0.1); w ~ ddirch(c(1, 1, 1))
+    for (i in 1:30) { for (k in 1:3) { cells[i, k] ~ dpois(lam * w[k])
+      y[i, k] ~ dbin(seen, cells[i, k]) } }"""
+    return text, {"y": y, "seen": [bugs_models.SEEN]}, {"cells": y + 2}, "lam w"
+
+
+def dice():
+    """JAGS moves dice together only for an exact total. Any other has a chance of exp(-50)."""
+    total = bugs_models.dice_data()
+    faces = ", ".join(f"faces[{i}]" for i in range(1, 13))
+    text = f"for (i in 1:12) {{ faces[i] ~ dcat(rep(1, 6)) }}; total ~ dsum({faces})"
+    return text, {"total": [total]}, {"faces": (total + np.arange(12)) // 12}, "faces"
+
+
+def change_points(points):
+    """Here ``tau`` counts from zero, as in PyMC, and so is the last day of the earlier rate."""
+    text = f"""for (k in 1:{points + 1}) {{ rates[k] ~ dgamma(4, 0.2) }}
+    after[1] <- 0
+    for (k in 1:{points}) {{ tau[k] ~ dcat(allowed[k, ]); after[k + 1] <- tau[k]
+      for (d in 1:73) {{ allowed[k, d] <- (d > after[k]) * (d < {74 - points} + k) }} }}
+    for (d in 1:74) {{ y[d] ~ dpois(rates[1 + sum(d > tau)]) }}"""
+    start = {"tau": 74 * np.arange(1, points + 1) // (points + 1)}
+    return text, {"y": bugs_models.change_points_data(points)}, start, "rates tau"
+
+
+def scanned_markov():
+    y = bugs_models.scanned_markov_data()
+    text = """for (k in 1:2) { stay[k] ~ dbeta(8, 2); mu[k] ~ dnorm(2 * k - 3, 4) }
+    sigma ~ dnorm(0, 1) T(0, ); z[1] ~ dbern(1 - stay[1])
+    for (i in 2:200) { z[i] ~ dbern(ifelse(z[i - 1], stay[2], 1 - stay[1])) }
+    for (i in 1:200) { y[i] ~ dnorm(mu[z[i] + 1], 1 / sigma^2) }"""
+    return text, {"y": y}, {"z": y > 0, "sigma": [1.0]}, "stay mu sigma"
+
+
+TIED = {
+    "dail_madsen": dail_madsen,
+    "survivors_and_recruits": survivors_and_recruits,
+    "reed_frost": reed_frost,
+    "removal": removal,
+    "poisson_multinomial": poisson_multinomial,
+    "dice": dice,
+    "two_change_points": lambda: change_points(2),
+    "three_change_points": lambda: change_points(3),
+    "scanned_markov": scanned_markov,
+}
+"""The models of ``tests.bugs_models``. Each monitors its parameters in the same order."""
+
+
 def dump(values):
     """R's own format, in which the first index runs fastest."""
     lines = []
@@ -114,13 +209,13 @@ def dump(values):
     return "\n".join(lines).replace(",))", "))") + "\n"
 
 
-def run(name):
-    """Return the least effective size of two chains, and their CPU seconds."""
-    text, data, start, names = MODELS[name]()
+def two_chains(build, length):
+    """Return two chains as (parameter, chain, draw), and their CPU seconds."""
+    text, data, start, names = build()
     script = ['model in "model"', 'data in "data"', "compile, nchains(2)", 'parameters in "start"']
     script += ["initialize", f"update {WARM_UP}", *(f"monitor {key}" for key in names.split())]
     files = {"model": f"model {{ {text} }}", "data": dump(data), "start": dump(start)}
-    files["script"] = "\n".join([*script, f"update {DRAWS}", "coda *", "exit\n"])
+    files["script"] = "\n".join([*script, f"update {length}", "coda *", "exit\n"])
     with tempfile.TemporaryDirectory() as folder:
         for file, content in files.items():
             Path(folder, file).write_text(content)
@@ -128,8 +223,17 @@ def run(name):
         subprocess.run(["jags", "script"], cwd=folder, capture_output=True, check=True)
         spent = sum(os.times()[2:4]) - before
         chains = [np.loadtxt(Path(folder, f"CODAchain{k}.txt"))[:, 1] for k in (1, 2)]
-    draws = np.array(chains).reshape(2, -1, DRAWS).swapaxes(0, 1)
-    return min(float(az.ess(column, method="bulk")) for column in draws), spent
+    return np.array(chains).reshape(2, -1, length).swapaxes(0, 1), spent
+
+
+def least_ess(draws):
+    return min(float(az.ess(column, method="bulk")) for column in draws)
+
+
+def run(name):
+    """Return the least effective size of two chains, and their CPU seconds."""
+    draws, spent = two_chains(MODELS[name], DRAWS)
+    return least_ess(draws), spent
 
 
 def seconds(name):

@@ -30,6 +30,8 @@ def main(side, name, *size):
     )
     model = getattr(home, build)(*map(int, size))
     names = [rv.name for rv in model.free_RVs if rv.dtype == "float64"]
+    if module == "bugs_models":
+        names = home.parameters(model)
     start = cpu_seconds()
     if side == "expert":
         trace = pm.sample(model=model, nuts_sampler="nutpie", **RUN)
@@ -44,7 +46,10 @@ def main(side, name, *size):
     end = cpu_seconds()
     figures = {"sampling": sampled - start, "summary": end - sampled, "wait": end - start}
     figures["MB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    figures["ess"] = float(az.summary(trace, var_names=names, round_to="none")["ess_bulk"].min())
+    plain = az.summary(trace, var_names=names, round_to="none")
+    figures["ess"] = float(plain["ess_bulk"].min())
+    figures["means"] = plain["mean"].tolist()
+    figures["errors"] = plain["mcse_mean"].tolist()
     print(json.dumps(figures))
 
 

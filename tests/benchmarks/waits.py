@@ -13,6 +13,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 
 from tests import textbook
@@ -106,6 +107,25 @@ def textbook_models():
         rows.append((title, *times, ours["wait"] / release["wait"], jags))
     header = ["model", "`sample`", "`summary`", "wait", "the last release", "ratio"]
     return table([*header, "JAGS, to 1,000 effective draws"], _with_medians(rows))
+
+
+def tied_counts(length=10_000):
+    """The worst parameter's effective draws, without the estimators' gain, per second of waiting.
+
+    JAGS makes a longer run than ours, so that its warm-up counts for little.
+    """
+    wait("warm-up", "bugs_models.dice 40")
+    found = _run([f"bugs_models.{name}" for name in bugs.TIED], "ours")
+    rows = []
+    for build, (title, ours) in zip(bugs.TIED.values(), found):
+        draws, spent = bugs.two_chains(build, length)
+        errors = [float(np.squeeze(az.mcse(column))) for column in draws]
+        gaps = abs(draws.mean(axis=(1, 2)) - ours["means"]) / np.hypot(errors, ours["errors"])
+        rates = ours["ess"] / ours["wait"], bugs.least_ess(draws) / spent
+        agree = f"{'yes' if gaps.max() < 4 else 'NO'}, within {gaps.max():.1f} errors"
+        rows.append((title, ours["wait"], spent, *rates, rates[0] / rates[1], agree))
+    header = ["model", "wait", "JAGS's", "effective draws per second", "JAGS's", "ratio"]
+    return table([*header, "the means agree"], rows)
 
 
 def small_models():

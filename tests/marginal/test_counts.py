@@ -127,7 +127,7 @@ def test_the_flip_pair_transfers(rows_of_cells, rng):
 
 def test_sample_starts_and_moves_a_thinned_multinomial():
     model, means = counts.thinned()
-    assert ps.explain(model).split()[1] == "transferred"
+    assert "with the sites tied to it" in ps.explain(model)
     trace = ps.sample(model=model, random_seed=1, tune=200, **QUIET)
     assert_mean(np.concatenate(trace.posterior["x"].values), means)
     assert_covers(ps.control_variates(trace, "x", model=model), means)

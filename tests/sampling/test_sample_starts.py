@@ -6,9 +6,11 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_stein as ps
+from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.marginal.plan import plan_of
 from pymc_stein.sampling.starts import with_starts
 from pymc_stein.sampling.strategy import choose_strategy
+from tests import bugs_models
 
 QUIET = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
 
@@ -20,15 +22,42 @@ def starts(model, name, **options):
     return np.array([chain[name] for chain in found["initvals"]])
 
 
-def test_chains_that_cannot_move_disagree():
-    with pm.Model():
-        z = pm.DiscreteUniform("z", 1, 12, shape=12)
-        pm.Normal("total", z.sum(), 0.01, observed=30)
-        assert "flipped" in ps.explain()
-        trace = ps.sample(20, tune=20, compute_convergence_checks=False, **QUIET)
-    last = trace.posterior["z"].values[:, -1]
-    assert (last.sum(axis=1) == 30).all()
-    assert len(np.unique(last, axis=0)) == 4
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: bugs_models.dail_madsen(20, 3, mean=300),
+        lambda: bugs_models.reed_frost(20, 4),
+        lambda: bugs_models.removal(200, mean=1000),
+        lambda: bugs_models.poisson_multinomial(50),
+    ],
+)
+def test_tied_counts_start_apart_and_at_a_positive_density(build):
+    model = build()
+    terms = plan_of(model).terms
+    points = with_starts(terms, choose_strategy(plan_of(model), may_sum=False), QUIET)["initvals"]
+    for point in points:
+        evaluator = Evaluator({var: point[rv.name] for rv, var in terms.inputs.items()})
+        for term in terms.written(terms.discrete).values():
+            assert np.isfinite(evaluator.value(term)).all()
+    assert len({point[terms.discrete[0].name].tobytes() for point in points}) == 4
+
+
+def test_a_start_far_from_the_prior():
+    with pm.Model() as model:
+        alive = pm.Poisson("n", 2.0)
+        for t in range(6):
+            alive = pm.Binomial(f"s{t}", alive, 0.5)
+        pm.Binomial("seen", alive, 0.5, observed=5000)
+    assert (starts(model, "s5") >= 5000).all()
+
+
+def test_the_observation_that_rules_out_a_start_is_named():
+    with pm.Model() as model:
+        first = pm.Binomial("first", 10, 0.3, shape=3)
+        second = pm.Binomial("second", 10 - first, 0.3)
+        pm.Binomial("seen", first + second, 0.5, observed=[9, 14, 2])
+    with pytest.raises(pm.exceptions.SamplingError, match=r"zero to seen\[1\] = 14\. "):
+        starts(model, "first")
 
 
 def test_a_hard_total_is_kept():

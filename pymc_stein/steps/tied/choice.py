@@ -1,4 +1,4 @@
-"""Which variables need tied moves."""
+"""Which variables move on a circuit, and not by tables."""
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -6,6 +6,8 @@ from pytensor.graph.basic import Variable
 from pymc_stein.factors.sites import MOST_TABULATED
 from pymc_stein.factors.supports import has_fixed_sum, support
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.ops import op_name
+from pymc_stein.graph.rewriting import descendants
 from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.steps.tied.circuit import Circuit
 from pymc_stein.steps.tied.ties import find_ties
@@ -14,7 +16,8 @@ from pymc_stein.steps.tied.ties import find_ties
 # or by two margins, and not by a lattice's neighbours or the rows of a regression.
 _MOST_LABELS = 20_000
 _MOST_TIES_OF_A_LABEL = 2
-_MOST_READINGS_OF_A_LABEL = 300
+_MOST_READINGS = 300
+"""Up to so many readings of one node by another, for each site, a circuit is cheap."""
 
 
 def circuit_of(terms: ModelTerms, rvs: list[Variable]) -> Circuit:
@@ -24,24 +27,37 @@ def circuit_of(terms: ModelTerms, rvs: list[Variable]) -> Circuit:
     return Circuit(named, variables, Layout(terms.point), terms.model.check_bounds)
 
 
-def tied_variables(terms: ModelTerms, rvs: list[Variable]) -> list[Variable]:
-    """Return those of some discrete variables that have a site in a tie."""
-    found = []
+def circuit_variables(terms: ModelTerms, rvs: list[Variable]) -> dict[Variable, bool]:
+    """Return those of some discrete variables that a circuit serves, and whether each is tied.
+
+    Beside the tied ones, those are unbounded counts and the states of a ``scan``, unless a move
+    would cost much. Tables cannot look into a scan, and would evaluate it in full for each move.
+    """
+    found = {}
     for group in terms.groups(rvs):
         sizes = [terms.priors.size(rv) for rv in group]
         only_labels = all(_is_label(terms, rv, group) for rv in group)
-        if sum(sizes) < 2 or (only_labels and sum(sizes) > _MOST_LABELS):
+        if only_labels and sum(sizes) > _MOST_LABELS:
             continue
         try:
             circuit = circuit_of(terms, group)
         except ValueError:  # The density is random, which the other steps say.
             continue
         ties = np.bincount(find_ties(circuit).indices, minlength=sum(sizes))
-        is_heavy = circuit.state.readers.size > _MOST_READINGS_OF_A_LABEL * sum(sizes)
-        if only_labels and (circuit.whole or is_heavy or ties.max() > _MOST_TIES_OF_A_LABEL):
-            continue
-        found += [rv for rv, own in zip(group, np.split(ties, np.cumsum(sizes))) if own.any()]
+        is_cheap = not circuit.whole and circuit.state.readers.size <= _MOST_READINGS * sum(sizes)
+        if only_labels and (not is_cheap or ties.max(initial=0) > _MOST_TIES_OF_A_LABEL):
+            ties[:] = 0
+        for rv, own in zip(group, np.split(ties, np.cumsum(sizes))):
+            if own.any():
+                found[rv] = True
+            elif is_cheap and not has_fixed_sum(rv) and _has_no_table(terms, rv):
+                found[rv] = False
     return found
+
+
+def _has_no_table(terms: ModelTerms, rv: Variable) -> bool:
+    readers = descendants(terms.written([rv]).values(), [terms.inputs[rv]])
+    return not support(rv, terms.priors).finite or "Scan" in map(op_name, readers)
 
 
 def _is_label(terms: ModelTerms, rv: Variable, group: list[Variable]) -> bool:

@@ -93,7 +93,7 @@ class Circuit:
         self._lay_out(tape, cells, faults)
 
     def _lay_out(self, tape: ScalarTape, cells: dict[str, list[Cells]], faults: Cells) -> None:
-        """Number the slots and then the constants, and fill the kernels' arrays."""
+        """Fill the kernels' arrays. The nodes are the slots, and then the constants."""
         summands = joined([part for own in cells.values() for part in own])
         flat = tape.flattened(joined([summands, faults]))
         used = joined([summands, faults, flat.operands, flat.listed])

@@ -103,7 +103,7 @@ class ScalarTape(Tape):
             return cells
         read = [self._level(operand) for operand in instruction.operands]
         if code == Code.CALL:  # Last so far, so that a constraint can spare its evaluation.
-            highest = self.levels.max()
+            highest = self.levels.max(keepdims=True)
         elif isinstance(instruction, Sums):
             starts = np.cumsum(instruction.lengths) - instruction.lengths
             highest = np.maximum.reduceat(read[0], starts)

@@ -8,7 +8,7 @@ the search descends the sum of those gaps.
 import numpy as np
 
 from pymc_stein.graph.program.operations import Code
-from pymc_stein.native.calls import hot, kernel, lean
+from pymc_stein.native.calls import hot, inner, kernel, lean
 from pymc_stein.native.stream import exponential
 from pymc_stein.steps.tied.kernel import MOVES_PER_SITE
 from pymc_stein.steps.tied.proposal import (
@@ -24,6 +24,7 @@ from pymc_stein.steps.tied.updates import (
     COPIES,
     FIRST,
     LEVEL,
+    READERS,
     SECOND,
     THIRD,
     CircuitState,
@@ -80,6 +81,17 @@ def _gap(c: CircuitState, k: int) -> float:
         k = cause
 
 
+@inner
+def _suspects(c: CircuitState, gaps: np.ndarray) -> np.ndarray:
+    """Tell which nodes some impossible term is computed from."""
+    found = np.zeros(gaps.size, dtype=np.bool_)
+    for k in range(len(c.node) - 2, -1, -1):
+        found[k] = gaps[k] > 0.0
+        for place in range(c.node[k, READERS], c.node[k + 1, READERS]):
+            found[k] |= found[c.readers[place]]
+    return found
+
+
 @kernel
 def descend(
     c: CircuitState,
@@ -89,18 +101,23 @@ def descend(
     weights: np.ndarray,
     temperature: float,
     reaches: np.ndarray,
+    everywhere: bool,
 ) -> np.ndarray:
     """Make one sweep of a point in place, and return each node's gap, which is zero if possible.
 
     Gaps count by their ``weights``, and their sum may grow by about ``temperature``. Where it
     stays the same, the terms that are finite decide, which keeps the counts of a likely size.
+    Moves start ``everywhere``, or else only from the sites of impossible terms.
     """
     load(c, point)
     gaps = np.zeros(weights.size)
     for k in range(gaps.size):
         if c.node[k, COPIES] > 0:
             gaps[k] = _gap(c, k)
+    suspects = _suspects(c, gaps)
     for site in range(m.node.size):
+        if not (everywhere or suspects[m.node[site]]):
+            continue
         for turn in range(MOVES_PER_SITE):
             tied = turn > 0 and has_ties(m, site)
             length = draw_direction(m, site, tied, stream)

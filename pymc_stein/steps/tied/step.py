@@ -18,7 +18,9 @@ from pymc_stein.steps.tied.kernel import sweep
 from pymc_stein.steps.tied.proposal import Moves, initial_reaches, moves_of
 
 _LEAST_VISITS = 60
-"""Fewer sites are swept several times in a draw, which PyMC takes as long to record."""
+_CHEAP_READINGS = 50_000
+"""So few sites, in so small a circuit, take less to sweep than NUTS and the trace take for a draw.
+They are swept several times."""
 
 
 @dataclass_state
@@ -59,7 +61,9 @@ class TiedFlip(Step):
         self._current: Current[tuple[Circuit, Moves]] = Current([*self._terms.values(), *self._rvs])
         circuit, moves = self.built()
         self.reaches = initial_reaches(moves)
-        self.sweeps = 1 if circuit.whole else -(-_LEAST_VISITS // max(moves.node.size, 1))
+        wanted = _LEAST_VISITS // max(moves.node.size, 1)
+        affordable = 0 if circuit.whole else _CHEAP_READINGS // max(circuit.state.readers.size, 1)
+        self.sweeps = 1 + min(wanted, affordable)
 
     def built(self) -> tuple[Circuit, Moves]:
         """Return the density and its moves, for the data as it is now."""

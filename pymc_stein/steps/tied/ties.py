@@ -33,7 +33,9 @@ def find_ties(circuit: Circuit) -> csr_array:
     linear[circuit.sites] = True
     while (spoilt := linear & (readers.T @ (~linear | compares) > 0)).any():
         linear &= ~spoilt
-    is_tie = linear & (compares | (readers @ ~linear > 0))
+    # A sum that is only multiplied, like a spin's neighbours, holds no site in place.
+    bends = ~linear & (codes != Code.MULTIPLY)
+    is_tie = linear & (compares | (readers @ bends > 0))
     is_tie[circuit.sites] = False
 
     [nodes] = is_tie.nonzero()
@@ -54,7 +56,7 @@ def _slopes(c: CircuitState, first_constant: int) -> csr_array:
     # A factor that is no constant counts as zero, and so leaves its product without a slope.
     known = np.where(np.arange(c.value.size) >= first_constant, c.value, 0.0)
     with np.errstate(divide="ignore"):
-        rules = [
+        rules: list[tuple[list[Code], np.ndarray, np.ndarray | float]] = [
             ([Code.ADD, Code.SUBTRACT, *_COMPARISONS, *_CASTS], first, 1.0),
             ([Code.ADD], second, 1.0),
             ([Code.SUBTRACT, *_COMPARISONS], second, -1.0),

@@ -36,7 +36,7 @@ class CircuitState(NamedTuple):
     listed: np.ndarray
     weights: np.ndarray
     calls: np.ndarray
-    """For each code, the code by which the interpreter runs it, and its C function if it has one."""
+    """For each code, the one by which the interpreter runs it, and any C function's address."""
     handles: np.ndarray
     """The first program fills the nodes that follow the point: all that no site affects."""
     point_size: int
