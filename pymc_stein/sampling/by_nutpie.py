@@ -27,7 +27,6 @@ from pymc_stein.traces.containers import rebuild
 
 _PYMC_5_NAMES = {
     "lp": "logp",
-    "tree_depth": "depth",
     "reached_max_treedepth": "maxdepth_reached",
     "acceptance_rate": "mean_tree_accept",
 }
@@ -57,9 +56,23 @@ def sample_by_nutpie(draws: int, model: Model, programs: Programs, options: Opti
     for name in {"sample_stats", "warmup_sample_stats"} & set(groups):
         stats = groups[name].assign_attrs(attrs)
         if pm.__version__.startswith("5."):
-            stats = stats.assign({new: stats[old] for new, old in _PYMC_5_NAMES.items()})
+            stats = _as_in_pymc_5(stats, warm_up=name.startswith("warmup"))
         groups[name] = stats
     return rebuild(trace, groups)
+
+
+def _as_in_pymc_5(stats: xr.Dataset, warm_up: bool) -> xr.Dataset:
+    """Add the statistics of PyMC's own NUTS that follow from nutpie's."""
+    stats = stats.assign({new: stats[old] for new, old in _PYMC_5_NAMES.items()})
+    divergences = stats["diverging"].astype(np.int64).cumsum("draw")
+    unknown = xr.full_like(stats["energy"], np.nan)  # As PyMC has, for a diagonal mass matrix.
+    return stats.assign(
+        tree_depth=stats["depth"].astype(np.int64),
+        n_steps=stats["n_steps"].astype(np.float64),
+        divergences=xr.zeros_like(divergences) if warm_up else divergences,
+        largest_eigval=unknown,
+        smallest_eigval=unknown.copy(),
+    )
 
 
 def _tune(options: Options) -> int | None:

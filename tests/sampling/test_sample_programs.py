@@ -14,7 +14,7 @@ from pymc_stein.model.initial_values import initial_points
 from pymc_stein.sampling.convergence import log_convergence
 from pymc_stein.sampling.interrupts import stored_groups
 from pymc_stein.traces.containers import groups_of, rebuild
-from tests import textbook
+from tests import models, textbook
 from tests.exact import assert_mean
 
 QUIET = {"chains": 2, "cores": 1, "tune": 200, "random_seed": 1, "progressbar": False}
@@ -96,9 +96,18 @@ def test_nuts_follows_the_steps_beside_it():
 
 
 @pytest.mark.skipif(not pm.__version__.startswith("5."), reason="PyMC 6 runs nutpie itself")
-def test_the_statistics_keep_their_names_on_pymc_5(normal):
-    stats = ps.sample(20, model=normal, **QUIET)["sample_stats"]
-    assert {"lp", "tree_depth", "acceptance_rate", "diverging", "energy"} <= set(stats)
+def test_the_statistics_keep_their_names_on_pymc_5():
+    options = QUIET | {"model": models.eight_schools(centred=True), "target_accept": 0.3}
+    ours = ps.sample(50, discard_tuned_samples=False, **options)
+    theirs = ps.sample(50, nuts_sampler="pymc", **options).sample_stats
+    stats = ours.sample_stats
+    unrecorded = {"max_energy_error", "perf_counter_start", "perf_counter_diff"}
+    for name in set(theirs) - unrecorded - {"process_time_diff"}:
+        assert stats[name].dtype == theirs[name].dtype, name
+    assert stats["diverging"].any() and not ours.warmup_sample_stats["divergences"].any()
+    for own in (stats, theirs):
+        np.testing.assert_array_equal(own["divergences"], own["diverging"].cumsum("draw"))
+        assert own["largest_eigval"].isnull().all()
 
 
 def test_new_data_is_followed():
