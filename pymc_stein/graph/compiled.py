@@ -5,6 +5,7 @@ import re
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
+from pickle import UnpicklingError
 from typing import Any
 
 import numba
@@ -21,7 +22,7 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.lock import COMPILING
 from pymc_stein.graph.pytensor_internals import numba_function
 from pymc_stein.graph.rewriting import frontier, section, substitute
-from pymc_stein.messages import telling_if_long
+from pymc_stein.messages import tell, telling_if_long
 from pymc_stein.native.calls import kernel, make_handle, map_rows
 
 _LARGEST_LITERAL = 8
@@ -47,6 +48,17 @@ def _object_mode_ops(caught: Sequence[warnings.WarningMessage]) -> list[str]:
     """Return the ops that PyTensor has said, in some warnings, that Numba must run in Python."""
     found = (re.search(r"object mode to run (.*?)'s perform", str(item.message)) for item in caught)
     return sorted({match[1] for match in found if match})
+
+
+def _despite_damage(build: Callable[[], np.ndarray]) -> np.ndarray:
+    """Compile, and do so again without PyTensor's cache if a file there cannot be read."""
+    try:
+        return build()
+    except (EOFError, UnpicklingError):
+        folder = pytensor.config.base_compiledir / "numba"
+        tell(f"A file in PyTensor's cache is damaged, so this is compiled again. Empty {folder}.")
+    with pytensor.config.change_flags(numba__cache=False):
+        return build()
 
 
 class CompiledGraph:
@@ -101,12 +113,15 @@ class CompiledGraph:
             with pytensor.config.change_flags(cxx=""):
                 return pytensor.function(inputs, [output], mode=mode, on_unused_input="ignore")
 
+        def by_numba() -> np.ndarray:
+            self.function = numba_function(function("NUMBA"))
+            return make_handle(self.function, self.floats, self.ints)
+
         if native:
             try:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always")
-                    self.function = numba_function(function("NUMBA"))
-                    handle = make_handle(self.function, self.floats, self.ints)
+                    handle = _despite_damage(by_numba)
             except (NumbaError, NotImplementedError) as error:
                 self.slow_ops = [f"the whole term ({type(error).__name__} from Numba)"]
             else:

@@ -10,6 +10,7 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 import pymc_stein as ps
+from pymc_stein.graph.compiled import CompiledGraph
 from pymc_stein.graph.gradients import without_gradients
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import NoDerivative, NotCovered, Program, loop_rules, tape
@@ -169,3 +170,13 @@ def test_pymc_nuts(conjugate):
         options = {"chains": 2, "cores": 2, "random_seed": 1, "compute_convergence_checks": False}
         trace = pm.sample(500, tune=200, step=step, progressbar=False, **options)
     assert float(trace.posterior["rate"].mean()) == pytest.approx(11 / 4, abs=0.2)
+
+
+def test_a_damaged_file_in_pytensors_cache_is_passed_over(monkeypatch):
+    def truncated(*_):
+        raise pickle.UnpicklingError("pickle data was truncated")
+
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.load", truncated)
+    graph = CompiledGraph(PAIR, -X)
+    np.testing.assert_array_equal(graph.map(ROWS, 2), -ROWS)
+    assert not graph.slow_ops
