@@ -171,7 +171,9 @@ class NoHoldMetropolis(SiteStep):
         )
         self._fresh = False
         self._last = LastPoint(self.density.layout)
-        updates = n + len(pairs) if len(function.state.wide) else affected.nnz / n
+        # After a jump, a wide term is evaluated again at every neighbour.
+        neighbours = (sites.size - 1).sum() + len(pairs)
+        updates = neighbours if len(function.state.wide) else affected.nnz / n
         free = _FREE_UPDATES if n <= _CACHED_SITES else _FREE_UPDATES / 3
         self._least_jumps = max(free / max(updates, 1.0), 2.0)
         self._refresh = 0.0 if sites.whole.all() else REFRESH
