@@ -77,10 +77,13 @@ def distinct(columns: Sequence[Cells] | Cells) -> tuple[np.ndarray, np.ndarray] 
         first = np.zeros(1, dtype=np.int64)
         kind = np.zeros(count, dtype=np.int64)
     else:
-        _, first, kind = np.unique(key, return_index=True, return_inverse=True)
-        order = np.argsort(first)
-        first = first[order]
-        kind = np.argsort(order)[kind]
+        # Unlike ``np.unique``, this needs no stable sort, which is several times slower.
+        order = np.argsort(key)
+        starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
+        first = np.minimum.reduceat(order, starts)
+        kind = np.empty(count, dtype=np.int64)
+        kind[order] = np.repeat(np.argsort(np.argsort(first)), np.diff(starts, append=count))
+        first.sort()
     if all((column[first][kind] == column).all() for column in columns):
         return first, kind
     return None  # Two rows had one hash.
