@@ -1,5 +1,6 @@
 """Models and traces that several files use, so that each is compiled and sampled once."""
 
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -7,10 +8,16 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 
 from tests import models
 from tests.exact import sample
+
+# Tests build many graphs. Looking through them for garbage, and noting the line that made each
+# node, would take a tenth of the time.
+gc.set_threshold(50_000, 20, 20)
+pytensor.config.traceback__limit = 0
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,8 @@ import pymc as pm
 from pytensor.compile.mode import Mode
 from scipy.signal import lfilter
 
+import pymc_stein as ps
+
 PYTHON = {"mode": "FAST_COMPILE"}
 logging.getLogger("pymc").setLevel(logging.ERROR)
 
@@ -89,12 +91,12 @@ def assert_covers(result, exact, field="estimate", error="mcse", slack=1e-9):
 
 
 def sample(model, draws=1000, *, tune=500, chains=2, seed=1, **kwargs):
+    """``pm.sample`` for a step or a sampler, or else PyMC's NUTS with nothing to compile."""
     options = {"cores": 1, "progressbar": False, "compute_convergence_checks": False}
-    if "step" not in kwargs:
-        options["nuts_sampler"] = "pymc"
-    return pm.sample(
-        draws, tune=tune, chains=chains, random_seed=seed, model=model, **options | kwargs
-    )
+    options |= {"tune": tune, "chains": chains, "random_seed": seed, "model": model}
+    if "step" in kwargs or "nuts_sampler" in kwargs:
+        return pm.sample(draws, **options | kwargs)
+    return ps.sample(draws, nuts_sampler="pymc", **options | kwargs)
 
 
 def assert_plain(result):

@@ -15,7 +15,7 @@ from tests.benchmarks.laws import NormalMixture
 
 SITES = {2: 7, 3: 5, 4: 4, 5: 4}
 """For each number of classes."""
-MODELS, SHAPE = 1200, (4, 1000)
+MODELS, BLOCK, SHAPE = 1200, 6, (4, 1000)
 
 
 class Rows(NamedTuple):
@@ -64,17 +64,17 @@ def parameters(seed):
 
 
 @functools.cache
-def form(classes):
+def form(classes, block):
     """A chain of labels, and a normal partner whose mean and sd they set.
 
-    Compiling takes longer than all the estimators do, so one graph holds every model with this
-    many classes. An angle, which no pair moves, picks one: a run keeps it within one sector.
+    Reading a graph takes as long as the estimators do, so one graph holds a block of models with
+    this many classes. An angle, which no pair moves, picks one: a run keeps it within one sector.
     """
     n, seeds = SITES[classes], range(classes - 2, MODELS, 4)
-    tables = zip(*(parameters(seed)[0] for seed in seeds))
+    tables = zip(*(parameters(seed)[0] for seed in seeds[block * BLOCK :][:BLOCK]))
     with pm.Model() as model:
         sector = ((pm.VonMises("angle", 0.0, 1.0) + 3) * len(seeds) / 6).astype("int64")
-        p, tie, effect, noise = (pt.constant(np.array(table))[sector] for table in tables)
+        p, tie, effect, noise = (pt.constant(np.array(table))[sector % BLOCK] for table in tables)
         z = pm.Categorical("z", p, shape=n)
         pm.Potential("chain", tie[z[:-1], z[1:]].sum())
         pm.Normal("x", effect[np.arange(n), z].sum(), noise[z[0]])
@@ -86,7 +86,7 @@ class RandomModel:
     def __init__(self, seed):
         (p, tie, effect, noise), self.rng = parameters(seed)
         (n, k), self.seed = p.shape, seed
-        self.model = form(k)
+        self.model = form(k, seed // 4 // BLOCK)
         self.states = z = np.array(list(itertools.product(range(k), repeat=n)))
         logs = np.log(p)[np.arange(n), z].sum(axis=1) + tie[z[:, :-1], z[:, 1:]].sum(axis=1)
         self.law = special.softmax(logs)

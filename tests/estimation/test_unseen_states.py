@@ -52,7 +52,7 @@ def check_property(seeds, moves="flip"):
 
 
 def test_every_estimator_on_random_models():
-    """These have four classes, and so share one graph. The benchmark has two to five."""
+    """These have four classes, and share one graph. The benchmark has two to five."""
     check_property(range(2, 26, 4))
     check_property(range(2, 14, 4), moves=None)
 

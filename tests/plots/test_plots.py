@@ -13,7 +13,7 @@ def ax():
     plt.close("all")
 
 
-@pytest.fixture(params=[1, 3, 200])
+@pytest.fixture(params=[1, 3, 50])
 def given(request, rng):
     x = rng.normal(size=(2, 400, request.param))
     return {"trace": {"x": x}, "statistic": "x", "score": -x}
