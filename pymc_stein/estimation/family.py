@@ -54,8 +54,10 @@ class Controls(Protocol):
 
     if_biased: Finding = unfit(
         "the controls do not average to zero",
-        "The controls do not average to zero, so the draws do not follow this model: it is "
-        "not the one that made them, they are approximate or unconverged, or it has an edge.",
+        "The control variates do not average to zero, as they would if the draws followed this "
+        "model, so the draws may be biased.",
+        "Check that this model made the trace, that the draws are neither approximate nor "
+        "unconverged, and that each bound is a transform.",
     )
     """What follows if chance does not explain their means."""
     least_jump: float = 0.0
@@ -72,7 +74,7 @@ class Controls(Protocol):
     def checks(self, context: "Context") -> Iterable[Finding]:
         """Find why these controls would not have mean zero."""
         if not np.isfinite(self.columns(context.training)).all():
-            yield not_finite("The controls are NaN or infinite at some draws.")
+            yield not_finite("The control variates are NaN or infinite at some draws.")
 
     def tested(self, context: "Context") -> np.ndarray:
         """Return the controls whose means are tested, at the training draws."""

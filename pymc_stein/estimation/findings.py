@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 EVERY_FAMILY = "every family"
+PLAIN = "The affected results are plain estimates (gain 1)."
 _NO_GAIN = "no control did better on held-out draws"
 
 
@@ -19,7 +20,9 @@ class Finding:
     reason: str = ""
     """A few words, shown beside each of its rows that has no gain."""
     message: str = ""
-    """Whole sentences for the warning. Without them the finding gives none."""
+    """Whole sentences for the warning: what happened, to which variables, what that means for the
+    numbers, and what to do. Other findings may follow, so none says that anything is corrected or
+    safe. Without them the finding gives no warning."""
     rows: np.ndarray | bool = True
     refuses: bool = True
     """Whether its rows must be plain. If not, it only explains those that turn out so."""
@@ -31,16 +34,15 @@ class Finding:
     """The least error that a corrected row may claim, in standard deviations of the row."""
 
 
-def unfit(reason: str, message: str = "") -> Finding:
+def unfit(reason: str, message: str = "", remedy: str = "") -> Finding:
     """Return a finding after which no control can be used."""
-    return Finding(
-        reason, message and f"{message} These are the plain estimates.", drops=EVERY_FAMILY
-    )
+    return Finding(reason, message and f"{message} {PLAIN} {remedy}".strip(), drops=EVERY_FAMILY)
 
 
 def not_finite(message: str) -> Finding:
     """Return the finding for something that is NaN, infinite or impossible at some draws."""
-    return unfit("NaN, infinite or impossible values at some draws", message)
+    remedy = "Check that this model made the trace, and look for overflow in it."
+    return unfit("NaN, infinite or impossible values at some draws", message, remedy)
 
 
 def remark(message: str) -> Finding:
@@ -79,5 +81,5 @@ def decide(findings: Sequence[Finding], size: int, quantity: str | None = None) 
 
 
 def warning_of(findings: Sequence[Finding]) -> str:
-    """Return all that some findings have to say, each sentence once."""
-    return " ".join(dict.fromkeys(item.message for item in findings if item.message))
+    """Return all that some findings have to say, each once and on a line of its own."""
+    return "\n".join(dict.fromkeys(item.message for item in findings if item.message))

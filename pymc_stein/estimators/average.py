@@ -116,7 +116,7 @@ def average(
     if unseen.any():
         told = (
             f"No draw shows {part.name}, or some of its elements, so upper_bound is all that is "
-            "known. sample_flat reaches such events."
+            "known of its probability. Reach such rare events with sample_flat."
         )
         context = context.noting([remark(told)])
     bound = np.where(unseen, Z95 * error_bars.of_unseen_event(context), np.nan)

@@ -52,7 +52,11 @@ class Scored:
         context = Context.read(query, request, Reader(draws.shape, query.statistic, source))
         findings = []
         if target is not None and (names := changed_data(draws, target.model)):
-            findings.append(remark(f"The model's data {listing(names)} is not the trace's."))
+            told = (
+                f"The model's data {listing(names)} is not the trace's, so the draws are compared "
+                "with another posterior than their own. Undo pm.set_data, unless that is meant."
+            )
+            findings.append(remark(told))
         if not context.training.score.size:
             raise ValueError("The Stein kernel needs continuous variables and their gradient.")
         self.position, self.score = np.concatenate(list(context.map(_columns, 2 * size)), axis=1)
@@ -61,7 +65,7 @@ class Scored:
         if target is not None and (names := find_discontinuities(target, context.training.points)):
             told = (
                 f"The density has an edge or a jump in {listing(names)}, so even perfect draws "
-                "have a discrepancy, and lowering it biases them."
+                "have a discrepancy, and lowering it biases them. Write a bound as a transform."
             )
             findings.append(remark(told))
         self.context = context.noting(findings)

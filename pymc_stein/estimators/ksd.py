@@ -88,9 +88,10 @@ def ksd(
     series = np.concatenate([part[:, :200] for part in (centred, centred**2, scored.score)], axis=1)
     tau = autocorrelation_time(series.reshape(chains, length, -1)).max()
     if draws.size < 30 * tau:
-        context = context.noting(
-            [remark("There are too few effective draws for the p-value to be reliable.")]
+        told = (
+            "There are too few effective draws for the p-value to be reliable. Run longer chains."
         )
+        context = context.noting([remark(told)])
     context = context.noting(remark(item.message) for item in check_axes(draws))
     memory = np.exp(-length / each / (6 * tau))
     noise = np.random.default_rng(random_seed).normal(size=(_REPLICATES, chains, each))

@@ -46,7 +46,10 @@ def resample(trace: Any, *, draws: int | None = None, random_seed: Any = None) -
     )
     weights = normalised(np.zeros(source.shape) if source.log_weight is None else source.log_weight)
     if source.log_weight is not None and (found := overlap(weights)).doubtful:
-        warn(f"The weights overlap poorly: the result repeats about {found.size:.0f} draws.")
+        warn(
+            f"The weights overlap poorly, so the result repeats about {found.size:.0f} draws, and "
+            "is far less precise than its length suggests. Sample the target itself."
+        )
     count = shape[0] * shape[1]
     totals = np.cumsum(weights)
     marks = (np.arange(count) + np.random.default_rng(random_seed).random()) * (totals[-1] / count)

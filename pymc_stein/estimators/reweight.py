@@ -111,10 +111,11 @@ def reweight(
         notes.append(
             f"The draws and the target overlap too poorly to trust: the weights leave "
             f"{found.size:.0f} effective draws of {draws.size}, with Pareto k "
-            f"{found.pareto_k:.2f}. Sample the target itself, or use sample_flat."
+            f"{found.pareto_k:.2f}. Estimates from them may be far off. Sample the target itself, "
+            "or use sample_flat."
         )
     if notes:
-        warn(" ".join(notes))
+        warn("\n".join(notes))
     result = rebuild(trace, groups)
     result.attrs = dict(result.attrs) | report
     return result
@@ -208,10 +209,12 @@ class _Move:
                 below = values.min(axis=0) - reach < low
                 above = values.max(axis=0) + reach > high
                 names += [name] * bool((below & (new_low < low) | above & (new_high > high)).any())
-        told = f"The target lets {listing(names)} go where the model does not"
+        if not names:
+            return []
         return [
-            f"{told}: the weighted trace stands for the target cut off at the old bounds."
-        ] * bool(names)
+            f"The target lets {listing(names)} go where the model does not, so the weighted trace "
+            "stands for the target cut off at the old bounds. Sample the target itself."
+        ]
 
     def update(self, groups: dict[str, xr.Dataset]) -> None:
         """Put the target's deterministics and data in a trace's groups."""

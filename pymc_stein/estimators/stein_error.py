@@ -143,8 +143,9 @@ def _probabilities(context: Context, frame: Frame, at: np.ndarray) -> Candidate:
     findings = frame.findings
     if (far := (~reached & context.usable() & frame.paired).any(axis=0)).any():
         told = (
-            "The draws do not come near a threshold, so its probability is a plain estimate "
-            "with an upper bound for its error. sample_flat reaches further."
+            f"The draws of {context.statistic.names(far)} do not come near a threshold, so its "
+            "probability is a plain estimate with an upper bound for its error. Reach that tail "
+            "with sample_flat."
         )
         findings += (Finding("the draws do not come near a threshold", told, far, refuses=False),)
     return Candidate(found, 1.0, 0.0, 1.0, findings=findings)

@@ -116,7 +116,8 @@ def sample_flat(
     )
     if not flattener.complete:
         warn(
-            "Tuning ended before the statistic's whole range was found. Raise tune, or set limits."
+            "Tuning ended before the statistic's whole range was found, so its furthest values "
+            "may have few draws or none. Raise tune, or set limits."
         )
     return _weighted(trace, tilted.deterministics[-1].name)
 

@@ -179,7 +179,8 @@ def _solve(
         if context.usable().all():
             told = (
                 "With no model to move this statistic, the chain's own transitions were counted. "
-                "Little gain is to be expected: their stationary law is the histogram."
+                "Little gain is to be expected from those. Pass model=, and the statistic as a "
+                "name or an expression."
             )
             context = context.noting([Finding("no pair moves it", told)])
     draw, destination, rate = map(np.concatenate, zip(*parts))

@@ -18,8 +18,8 @@ from pymc_stein.model.log_density import join
 from pymc_stein.traces.draws import Draws
 
 CUT_SHORT = (
-    "At some draws, {} has mass beyond the range that marginalize sums over. If its model made the "
-    "draws they are biased: use pymc_stein.sample, which widens the range."
+    "At some draws, {} has mass beyond the range that marginalize sums over. If the draws come "
+    "from marginalize's model, they are all biased. Use pymc_stein.sample, which widens the range."
 )
 
 

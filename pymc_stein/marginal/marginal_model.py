@@ -129,7 +129,7 @@ def _watched_ranges(terms: ModelTerms, blocks: Sequence[Block]) -> dict[str, Var
         name = _unused(f"{rv.name}_beyond", terms.model)
         told = (
             f"At some draws the sum over {rv.name} leaves out part of its mass, which {name} "
-            "records. Unless that was only in warm-up, the draws are biased: use "
+            "records. Unless that was only in warm-up, the draws are biased. Use "
             "pymc_stein.sample, which widens the range, or truncate the count further out."
         )
         masses[name] = Alarm(_NOTICEABLE, told)(block.mass_beyond(rv))

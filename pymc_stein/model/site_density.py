@@ -51,7 +51,8 @@ def warn_of_slow_ops(ops: Iterable[str]) -> None:
     if ops := sorted(set(ops)):
         warn(
             f"Numba cannot compile {listing(ops)}, so that part of the model is evaluated in "
-            "Python. The results are the same, only slower."
+            "Python. The results are the same, only slower. For speed, write it with PyTensor's "
+            "own operations."
         )
 
 

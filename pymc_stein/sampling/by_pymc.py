@@ -13,6 +13,7 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.graph.program.for_pymc import DensityAndGradient, Recorder
 from pymc_stein.model.copies import shallow_copy
+from pymc_stein.sampling.convergence import constants_allowed
 from pymc_stein.sampling.interrupts import equal_lengths
 from pymc_stein.sampling.keywords import Options
 from pymc_stein.sampling.programs import Start, is_plain, recorded
@@ -78,4 +79,5 @@ def sample_by_pymc(draws: int, model: Model, start: Start, options: Options) -> 
         outputs = model.unobserved_value_vars if names is None else recorded(model, names)
         if is_plain(outputs):
             options = options | {"trace": _empty_trace(model, start, outputs)}
-    return equal_lengths(pm.sample(draws, model=on_programs(model, start, options), **options))
+    with constants_allowed():
+        return equal_lengths(pm.sample(draws, model=on_programs(model, start, options), **options))

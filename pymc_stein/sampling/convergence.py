@@ -4,6 +4,9 @@ They look only at the worst element, and take three milliseconds for each, which
 longer than the sampling.
 """
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -23,6 +26,14 @@ _FEWEST_DRAWS = 100
 """PyMC checks no element in shorter chains."""
 
 
+@contextmanager
+def constants_allowed() -> Iterator[None]:
+    """Silence ArviZ's 0 / 0 in the R-hat of an element that never changes, as a sure indicator."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module="arviz")
+        yield
+
+
 def log_convergence(trace: Any, model: Model) -> None:
     """Log PyMC's warnings about the free variables that a trace holds, if it holds any."""
     groups = stored_groups(trace)
@@ -34,8 +45,9 @@ def log_convergence(trace: Any, model: Model) -> None:
             for name in names
         }
         reduced = {"posterior": xr.Dataset(arrays), "sample_stats": groups["sample_stats"]}
-        warnings = convergence.run_convergence_checks(rebuild(trace, reduced), model)
-        convergence.log_warnings(warnings)
+        with constants_allowed():
+            found = convergence.run_convergence_checks(rebuild(trace, reduced), model)
+        convergence.log_warnings(found)
 
 
 def _suspects(values: np.ndarray) -> np.ndarray:

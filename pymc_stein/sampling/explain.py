@@ -1,11 +1,15 @@
 """What ``sample`` will do with a model, in words."""
 
 from pymc import Model
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.marginal.plan import Plan, plan_of
+from pymc_stein.messages import listing
 from pymc_stein.model.lookup import require_model
+from pymc_stein.model.site_density import written_terms
 from pymc_stein.sampling.nuts import has_nutpie, summed_model
 from pymc_stein.sampling.programs import is_for_nuts, is_plain, programs_of
 from pymc_stein.sampling.strategy import Strategy, choose_strategy
@@ -41,11 +45,34 @@ def explain(model: Model | None = None) -> str:
     plan = plan_of(model)
     strategy = choose_strategy(plan)
     reasons = strategy.reasons
+    if why := refusal(plan, strategy):
+        reasons = dict.fromkeys(model.free_RVs, ("refused", why))
     if left := [rv for rv in model.free_RVs if rv not in reasons]:
         reasons = reasons | dict.fromkeys(left, _continuous(plan, strategy))
     rows = [(rv.name, *reasons[rv]) for rv in model.free_RVs]
     widths = [max((len(row[k]) for row in rows), default=0) for k in range(2)]
     return Explanation("\n".join(f"{a:{widths[0]}}  {b:{widths[1]}}  {c}" for a, b, c in rows))
+
+
+def refusal(plan: Plan, strategy: Strategy) -> str:
+    """Say why the steps of a strategy cannot sample a model, if they cannot."""
+    stepped = [
+        rv.name for rv in strategy.reasons if rv not in strategy.marginalised + strategy.stuck
+    ]
+    if not stepped:
+        return ""
+    random = [
+        name
+        for name, term in written_terms(plan.model).items()
+        if any(isinstance(var.type, RandomType) for var in ancestors([term]))
+    ]
+    if not random:
+        return ""
+    return (
+        f"The density of {listing(random)} is random, as with a Minibatch or a Simulator, so no "
+        f"step can move {listing(stepped)} exactly. Use all the data, or pm.sample_smc for a "
+        "Simulator."
+    )
 
 
 def _continuous(plan: Plan, strategy: Strategy) -> tuple[str, str]:

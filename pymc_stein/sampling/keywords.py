@@ -172,7 +172,7 @@ def _check_values(options: Options) -> None:
 def _var_names(model: Model, var_names: Any) -> list[str]:
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
     if unknown := set(names) - {var.name for var in model.unobserved_RVs}:
-        raise ValueError(f"var_names has {listing(map(repr, unknown))}, which the model has not.")
+        raise ValueError(f"var_names has {listing(map(repr, unknown))}, which the model lacks.")
     return names
 
 
@@ -184,5 +184,5 @@ def _initvals(model: Model, initvals: Any, chains: int) -> Any:
         return [_initvals(model, own or {}, chains) for own in initvals]
     named = {getattr(key, "name", key): value for key, value in initvals.items()}
     if unknown := set(named) - set(model.named_vars) - {var.name for var in model.value_vars}:
-        raise ValueError(f"initvals has {listing(map(repr, unknown))}, which the model has not.")
+        raise ValueError(f"initvals has {listing(map(repr, unknown))}, which the model lacks.")
     return named

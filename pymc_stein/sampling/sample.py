@@ -14,6 +14,7 @@ from pymc_stein.model.initial_values import without_initial_values
 from pymc_stein.model.lookup import require_model
 from pymc_stein.sampling.by_pymc import sample_by_pymc
 from pymc_stein.sampling.completed import completed
+from pymc_stein.sampling.explain import refusal
 from pymc_stein.sampling.interrupts import equal_lengths, is_whole, stored_groups
 from pymc_stein.sampling.keywords import (
     Options,
@@ -95,7 +96,7 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
             names = listing(rv.name for rv in strategy.marginalised)
             warn(
                 f"sample was stopped before it had drawn {names}, so the trace holds only the "
-                "other variables. pymc_stein.recover completes it."
+                "other variables, whose draws are sound. Complete it with pymc_stein.recover."
             )
             return trace
         # Some count's range was too short. These draws stop at it, so the next may go further.
@@ -147,10 +148,13 @@ def _strategy(plan: Plan, options: Options) -> Strategy:
             f"nuts_sampler={sampler!r} cannot sample {listing(left)}, which is discrete and is not "
             f"summed out ({why}). Leave nuts_sampler out."
         )
+    if why := refusal(plan, strategy):
+        raise ValueError(why)
     if strategy.stuck:
         warn(
             f"No step keeps the sum of {listing(rv.name for rv in strategy.stuck)}, so its draws "
-            "may never move. Write it as a Multinomial with a fixed total."
+            "may never move, and every result would be conditional on its start. Write it as a "
+            "Multinomial with a fixed total."
         )
     return strategy
 

@@ -8,6 +8,7 @@ from scipy import optimize, signal, stats
 import pymc_stein as ps
 from pymc_stein.estimators.digits import to_error
 from tests.exact import assert_covers
+from tests.random_models import told
 
 
 @pytest.mark.parametrize(
@@ -64,7 +65,7 @@ def test_the_ends_of_a_shortest_interval_are_covered(law, memory, rng):
     is_count = hasattr(law.dist, "pmf")
     # Of Poisson(6.3), 3 to 10 holds 0.894 and 2 to 9 holds 0.881: both are nearly 0.89.
     exact = [3, 10] if is_count else shortest(law, 0.89)
-    table = ps.summary({"x": x.astype(int) if is_count else x}, ci_kind="hdi")
+    table, _ = told(ps.summary, {"x": x.astype(int) if is_count else x}, ci_kind="hdi")
     assert "gain_eti" not in table and list(table)[2:4] == ["hdi_lb", "hdi_ub"]
     errors = table[["mcse_lb", "mcse_ub"]].to_numpy()
     distance = np.abs(table[["hdi_lb", "hdi_ub"]].to_numpy() - exact)

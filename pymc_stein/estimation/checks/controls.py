@@ -21,17 +21,17 @@ def some(columns: np.ndarray) -> np.ndarray:
 def check_finite(context: Context) -> Iterator[Finding]:
     """Find the first thing that is NaN or infinite, since the later ones follow from it."""
     training = context.training
-    for values, what in [
-        (training.points, "Some draws are NaN, infinite, or on the very edge of their support."),
-        (
-            training.logp,
-            "Some draws are impossible under this model, so it did not make the trace.",
-        ),
-        (training.score, "The gradient is NaN or infinite at some draws."),
-    ]:
-        if not np.isfinite(values).all():
-            yield not_finite(what)
-            return
+    if not np.isfinite(training.points).all():
+        broken = ~np.isfinite(training.position).all(axis=0)
+        which = f" of {context.coordinate_names(broken)}" if broken.any() else ""
+        yield not_finite(
+            f"Some draws{which} are NaN, infinite, or on the very edge of their support."
+        )
+    elif not np.isfinite(training.logp).all():
+        yield not_finite("Some draws are impossible under this model, so they do not follow it.")
+    elif (broken := ~np.isfinite(training.score).all(axis=0)).any():
+        names = context.coordinate_names(broken)
+        yield not_finite(f"The gradient is NaN or infinite at some draws, in {names}.")
 
 
 def check_enumeration(context: Context) -> Iterator[Finding]:

@@ -22,8 +22,12 @@ def check_movement(context: Context) -> Iterator[Finding]:
     """Find constant continuous variables, and vectors with a fixed sum that never change."""
     position = context.training.position
     if (constant := (position == position[0]).all(axis=0)).any():
-        told = f"The draws of {context.coordinate_names(constant)} are constant."
-        yield unfit("a continuous variable never moves", told)
+        yield unfit(
+            "a continuous variable never moves",
+            f"The draws of {context.coordinate_names(constant)} are constant, so every result is "
+            "conditional on that value.",
+            "Check that a step samples it, and that it starts at a possible value.",
+        )
     if (target := context.target) is None:
         return
     points = context.training.points
@@ -33,9 +37,12 @@ def check_movement(context: Context) -> Iterator[Finding]:
         if joint and (points[:, part] == points[0, part]).all():
             told = (
                 f"The draws of {target.model.values_to_rvs[var].name} never change, so every "
-                "result is conditional on its value. Its elements must move together."
+                "result is conditional on its value."
             )
-            yield unfit("a discrete variable is stuck", told)
+            remedy = (
+                "Its elements have a fixed sum: use pymc_stein.sample, which moves them in pairs."
+            )
+            yield unfit("a discrete variable is stuck", told, remedy)
 
 
 class Agreement:
@@ -83,10 +90,13 @@ def disagreement(about: str, modes: int, separately: bool) -> Finding:
     if not modes:
         return unfit(
             "the chains disagree",
-            f"{told}: they have not converged, or sit in different modes.",
+            f"{told}: they have not converged, or sit in different modes, so even the plain error "
+            "bars are doubtful.",
+            "Run longer chains, or use ParallelTempering.",
         )
     message = (
-        f"{told}: they sit in different modes, such as mirror images of some labels. Only what is "
-        "the same in every mode is corrected. ParallelTempering can weigh modes."
+        f"{told}: they sit in different modes. Whatever differs between those gets a plain "
+        "estimate, which weighs each mode by its chains and not by its probability. Use relabel if "
+        "the modes differ only in the order of some classes, and otherwise ParallelTempering."
     )
     return Finding(message=message, refuses=False, drops=EVERY_FAMILY if separately else "")

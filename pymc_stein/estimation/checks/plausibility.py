@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.estimates import Candidate
-from pymc_stein.estimation.findings import Finding
+from pymc_stein.estimation.findings import PLAIN, Finding
 
 MOST_ERRORS = 6.0
 """In plain errors. Five would be reached by chance, where the plain error is itself noisy."""
@@ -45,8 +45,8 @@ def check_correction(context: Context, found: Candidate, quantity: str) -> Itera
             gross = worst.max() > _GROSS
             message = (
                 f"The correction to the {quantity} for {context.statistic.names(rows)} {what}, so "
-                "either a control is invalid or the chains have not mixed. "
-                f"{'All of these' if gross else 'Those'} are plain estimates."
+                f"either a control variate is invalid or the chains have not mixed. {PLAIN} Check "
+                "that this model made the trace, and run longer chains."
             )
             yield Finding(reason, message, rows)
             yield Finding("another row shows that a control is invalid", rows=gross)

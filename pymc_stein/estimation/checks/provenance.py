@@ -82,7 +82,8 @@ def check_data(draws: Draws, model: Model) -> Iterator[Finding]:
         yield unfit(
             _ANOTHER,
             f"The model is not the one that made the trace: its data {listing(names)} "
-            "differs from the trace's. Undo pm.set_data, or use reweight.",
+            "differs from the trace's, so the draws describe the old data.",
+            "Undo pm.set_data, or use reweight for the new data.",
         )
 
 
@@ -150,9 +151,10 @@ def law_of_model(context: Context) -> Law:
     if context.target is not None and stored is not None and not matches(context, stored):
         told = (
             "The model is not the one that made the trace: its log density differs from the "
-            "stored one. A prior, a transform or some data has changed."
+            "stored one, so a prior, a transform or some data has changed."
         )
-        return Law(findings=(unfit(_ANOTHER, told),))
+        remedy = "Pass the original model, or use reweight for the new one."
+        return Law(findings=(unfit(_ANOTHER, told, remedy),))
     return Law() if draws.log_weight is None else Law(undecided=earlier)
 
 

@@ -40,8 +40,9 @@ def check_axes(draws: Draws) -> Iterator[Finding]:
     if draws.shape[0] > _MOST_CHAINS_PER_DRAW * draws.shape[1]:
         yield Finding(
             "the axes may not be chain and draw",
-            f"The trace has {_shape(draws)}. Arrays must be (chain, draw, ...), or the error bars "
-            "are wrong: swap the first two axes of emcee's, and give NumPyro's a chain axis.",
+            f"The trace has {_shape(draws)}. Arrays must be (chain, draw, ...): if these are not, "
+            "the error bars are wrong. Swap the first two axes of emcee's, and give NumPyro's a "
+            "chain axis.",
             drops=EVERY_FAMILY,
         )
 
@@ -50,7 +51,7 @@ def check_size(draws: Draws) -> Iterator[Finding]:
     """Find too few draws, in all or in each chain."""
     if draws.size < FEWEST_DRAWS or draws.shape[1] < _SHORTEST_CHAIN:
         told = f"There are too few draws for an error bar to be reliable: {_shape(draws)}."
-        yield unfit("too few draws", told)
+        yield unfit("too few draws", told, "Run longer chains.")
 
 
 def check_overlap(context: Context) -> Iterator[Finding]:
@@ -61,6 +62,7 @@ def check_overlap(context: Context) -> Iterator[Finding]:
             f"The weights overlap too poorly to trust: they leave {found.size:.0f} effective "
             f"draws, with Pareto k {found.pareto_k:.2f}. The error bars are widened, and may "
             "still be too narrow.",
+            "Sample the target itself.",
         )
 
 
@@ -70,13 +72,19 @@ def check_record(context: Context) -> Iterator[Finding]:
     if is_approximation(draws):
         yield unfit(
             "the draws are approximate",
-            "The draws come from an approximation such as ADVI, and not from the model.",
+            "The draws come from an approximation such as ADVI, and not from the model, so the "
+            "error bars leave out its bias.",
+            "Sample the model to remove that.",
         )
     diverging, trips = draws.stat("diverging"), draws.stat("round_trips")
     if diverging is not None and diverging.any():
         told = f"The sampler had {int(diverging.sum())} divergence{'s' * bool(diverging.sum() > 1)}"
         if diverging.mean() > MOST_DIVERGENT:
-            yield unfit("divergences", f"{told}, so it has missed a part of the posterior.")
+            yield unfit(
+                "divergences",
+                f"{told}, so it has missed a part of the posterior, and the draws are biased.",
+                "Sample again with a higher target_accept, or reparametrise.",
+            )
         else:
             yield remark(
                 f"{told}, so it may have missed a part of the posterior. The error bars are "
@@ -87,12 +95,15 @@ def check_record(context: Context) -> Iterator[Finding]:
         yield unfit(
             "the sampler's energy moves too slowly",
             f"The sampler's energy moves too slowly (E-BFMI {bfmi:.2f}), so it may have missed a "
-            "part of the posterior, such as a funnel's neck: try a non-centred model.",
+            "part of the posterior, such as a funnel's neck.",
+            "Try a non-centred model.",
         )
     if trips is not None and (trips.mean() < 0.01 or trips.sum(axis=1).min() < FEWEST_TRIPS_EACH):
         yield unfit(
             "too few round trips",
-            "Tempering made too few round trips, in some chain, to have weighed the modes.",
+            "Tempering made too few round trips in some chain, so the modes may have the wrong "
+            "weights.",
+            "Raise n_temperatures, scans or tune.",
         )
 
 

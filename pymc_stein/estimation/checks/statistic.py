@@ -15,11 +15,31 @@ from pymc_stein.numerics.standard_errors import autocorrelation_time
 MOST_R_HAT = 1.1
 _FEWEST_EFFECTIVE = 40
 
+_NOT_FINITE = (
+    "Some values of {} are NaN or infinite, and so are their means. Look for an overflow, a "
+    "division by zero or missing values."
+)
+_CONSTANT = (
+    "The draws of {} are constant, so an error bar of zero is right only if it cannot vary. If it "
+    "can, check that the sampler moves."
+)
+_UNSEEN_CHANGE = (
+    "The draws of {} are constant, though the model lets it change by an unknown amount, so its "
+    "error bar means nothing. Run longer chains, or reach the change with sample_flat."
+)
+_APART = (
+    "The chains disagree about {}, so it gets a plain estimate, and even that error bar is "
+    "doubtful. Run longer chains, unless they sit in different modes."
+)
+_SLOW = (
+    "There are too few effective draws of {}, so it gets a plain estimate with a rough error bar. "
+    "Run longer chains."
+)
+
 
 def _refusal(context: Context, rows: np.ndarray, reason: str, what: str) -> Iterator[Finding]:
     if rows.any():
-        told = what.format(context.statistic.names(rows))
-        yield Finding(reason, f"{told} Those are plain estimates.", rows)
+        yield Finding(reason, what.format(context.statistic.names(rows)), rows)
 
 
 def check_statistic(context: Context, mixing: bool = True) -> Iterator[Finding]:
@@ -27,22 +47,16 @@ def check_statistic(context: Context, mixing: bool = True) -> Iterator[Finding]:
     values = context.training.values
     statistic = context.statistic
     finite = np.isfinite(values).all(axis=0)
-    yield from _refusal(
-        context, ~finite, "NaN or infinite draws", "Some values of {} are NaN or infinite."
-    )
+    yield from _refusal(context, ~finite, "NaN or infinite draws", _NOT_FINITE)
     count = diagnostics.departures(values)
     followed = bool(context.conditionals) or any(np.any(own.follows) for own in context.families)
     yield Finding(FIXED, rows=context.fixed)
     still = finite & (count == 0) & ~context.fixed
     if not count.any() and not statistic.whole.any() and not followed:
-        yield from _refusal(context, still, "constant draws", "The draws of {} are constant.")
+        yield from _refusal(context, still, "constant draws", _CONSTANT)
     elif still.any():
-        told = (
-            "The draws of {} are constant, though the model lets it change by an unknown amount, "
-            "so its error bar means nothing."
-        )
         unknown = still & context.query.branches & (context.steps == 0)
-        yield from _refusal(context, unknown, "constant draws", told)
+        yield from _refusal(context, unknown, "constant draws", _UNSEEN_CHANGE)
     if not context.conditionals:  # Those do not need the draws to differ.
         yield Finding("constant draws", rows=count == 0, refuses=False)
         yield Finding("too few draws differ from the rest", rows=count < RARE, refuses=False)
@@ -64,7 +78,5 @@ def _check_mixing(context: Context, tested: np.ndarray) -> Iterator[Finding]:
     apart, slow = np.zeros((2, tested.size), dtype=bool)
     apart[tested] = diagnostics.plain_r_hat(series) > MOST_R_HAT
     slow[tested] = len(context.training) / autocorrelation_time(series) < _FEWEST_EFFECTIVE
-    told = "The chains disagree about {}, so even its plain error bar is doubtful."
-    yield from _refusal(context, apart, "the chains disagree about it", told)
-    told = "There are too few effective draws of {}."
-    yield from _refusal(context, slow & ~apart, "too few effective draws", told)
+    yield from _refusal(context, apart, "the chains disagree about it", _APART)
+    yield from _refusal(context, slow & ~apart, "too few effective draws", _SLOW)

@@ -83,6 +83,7 @@ def _judge(context: Context, long: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _too_heavy(context: Context, rows: np.ndarray, what: str, quantity: str | None) -> Finding:
     message = (
         f"The tails of {context.statistic.names(rows)} are too heavy for its {what} to have a "
-        "variance. That is a plain estimate, whose error bar is doubtful; quantiles are safe."
+        "standard error. That gets a plain estimate, whose error bar is doubtful. Report quantiles "
+        "instead."
     )
     return Finding("its tails are too heavy", message, rows, quantity=quantity)

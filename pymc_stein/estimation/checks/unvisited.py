@@ -101,8 +101,9 @@ def _check(
         yield unfit(
             "a discrete variable is stuck",
             f"The draws of {names} never take some values that may hold much of the posterior, so "
-            "every result is conditional on the others. Those values need other variables to "
-            "change with them: sample with ParallelTempering, or with swaps or transfers.",
+            "every result is conditional on the values seen.",
+            "The others are reached only if several variables change at once: sample with "
+            "ParallelTempering, or with swaps or transfers.",
         )
 
 

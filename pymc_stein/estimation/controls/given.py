@@ -22,6 +22,7 @@ class GivenControls(Controls):
     if_biased = unfit(
         "the given controls do not have their means",
         "The controls that were given do not have the means that were given.",
+        "Check those means, and that the chains have converged.",
     )
 
     def __init__(self, statistic: Statistic, means: np.ndarray) -> None:

@@ -59,22 +59,22 @@ class ScoreControls(Controls):
             reason = "the density has an edge or a jump"
             told = (
                 f"The density has an edge or a jump within reach of the draws, in {listing(names)}"
-                ", so its gradient cannot be used. A bound should be a transform."
+                ", so its gradient gives no valid control variate."
             )
+            remedy = "Write a bound as a transform, and a jump as a smooth change."
         elif (heavy := heavy_tailed(training.score * training.control_weights[:, None])).any():
             reason = "the gradient's tails are too heavy"
             told = (
                 f"The gradient in {context.coordinate_names(heavy)} has tails too heavy for a "
-                "control to have a variance."
+                "control variate to have a variance."
             )
+            remedy = "To gain more, reparametrise, or use priors with lighter tails."
         else:
             return
         if context.request.for_levels:  # Such an estimator loses nothing by it.
             told = ""
-        elif len(context.families) > 1:
-            told += " Only the other controls are used."
         else:
-            told += " These are the plain estimates."
+            told += f" The estimates do without it, and gain less or nothing. {remedy}"
         yield Finding(reason, told, refuses=False, drops=self.name)
 
     def tested(self, context: Context) -> np.ndarray:

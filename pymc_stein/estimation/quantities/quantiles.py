@@ -62,7 +62,7 @@ def quantiles(
     if (rows := at_end.any(axis=0) & ~whole & (columns.highest > columns.lowest)).any():
         told = (
             f"Some quantiles of {context.statistic.names(rows)} lie at the end of the draws, so "
-            "their error bars are doubtful. sample_flat reaches further."
+            "their error bars are doubtful. Take more draws, or reach the tail with sample_flat."
         )
         findings.append(remark(told))
     steps = ~smooth.all(axis=0)

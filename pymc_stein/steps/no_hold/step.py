@@ -118,8 +118,8 @@ class NoHoldMetropolis(SiteStep):
         self._declare(stats)
         if weighted:
             warn(
-                "These draws are weighted, and ArviZ ignores weights. Use pymc_stein's "
-                "estimators, or pymc_stein.resample(trace) before ArviZ."
+                "These draws are weighted, and ArviZ ignores weights, so its summaries of them are "
+                "biased. Use pymc_stein's estimators, or pymc_stein.resample(trace) before ArviZ."
             )
 
     def _check_weighted(self, budget: int | None, blocked: bool) -> None:
