@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 import pymc_stein as ps
 from pymc_stein.marginal.plan import plan_of
@@ -66,7 +67,15 @@ def lookups():
     return {"a": range(2)}
 
 
-cases = pytest.mark.parametrize("case", [dice, coins, margins, total, survivors, lookups])
+def checked():
+    """Only a check of the parameters rules out a negative rate, or a chance above one."""
+    a = pm.DiscreteUniform("a", 0, 3, shape=2)
+    pm.Poisson("y", a[0] - a[1], observed=[0, 0])
+    pm.Binomial("x", 2, a / 2, observed=np.full((3, 2), 2))
+    return {"a": range(4)}
+
+
+cases = pytest.mark.parametrize("case", [dice, coins, margins, total, survivors, lookups, checked])
 
 
 @functools.cache
@@ -147,6 +156,20 @@ def test_the_ties_of_an_open_population():
     found = {tuple(row) for row in find_ties(circuit).toarray()}
     # The columns are N0, S1, G1, S2, G2. The rows are two years' deaths, and their sizes.
     assert found == {(1, -1, 0, 0, 0), (0, 1, 1, -1, 0), (0, 1, 1, 0, 0), (0, 0, 0, 1, 1)}
+
+
+def test_a_move_reaches_only_its_own_row():
+    def reached(sites):
+        model = bugs_models.dail_madsen(sites, years=2)
+        circuit, moves = TiedFlip(model.discrete_value_vars, model=model).built()
+        c = circuit.state
+        size = len(c.node) - 1
+        edges = csr_array(
+            (np.ones(c.readers.size), c.readers, c.node[:, updates.READERS]), (size, size)
+        )
+        return breadth_first_order(edges, moves.node[0])[0].size
+
+    assert reached(40) < 2 * reached(2)
 
 
 def test_an_index_out_of_bounds_is_an_error():

@@ -22,6 +22,9 @@ from pymc_stein.graph.rewriting import descendants, frontier
 from pymc_stein.steps.tied import updates
 from pymc_stein.steps.tied.scalar_tape import ScalarTape
 
+_COPYING = {"Alloc", "DimShuffle", "Reshape", "SpecifyShape", "Subtensor", "AdvancedSubtensor"}
+"""These ops take each element from their first input."""
+
 
 class Circuit:
     """The terms of a log density that read some variables, for the data as it is now.
@@ -69,7 +72,7 @@ class Circuit:
             if term in reached
         }
         evaluator = Evaluator(layout.point)
-        settled = _settled([part for own in parts.values() for part in own], reached, evaluator)
+        settled = _settled([part for own in parts.values() for part in own], variables, evaluator)
         settled = [var for var in settled if var not in layout.point]
         tape = ScalarTape()
         shapes = {var: evaluator.shape(var) for var in [*layout.point, *settled]}
@@ -135,9 +138,10 @@ class Circuit:
 
 
 def _settled(
-    outputs: list[Variable], reached: set[Variable], evaluator: Evaluator
+    outputs: list[Variable], variables: Sequence[Variable], evaluator: Evaluator
 ) -> list[Variable]:
     """Return the largest parts of a graph that other variables change and the sites do not."""
+    reached = descendants(outputs, variables)
 
     def is_settled(var: Variable) -> bool:
         return evaluator.is_fixed(var) or (var not in reached and evaluator.has_fixed_shape(var))
@@ -150,21 +154,31 @@ def _summands(term: Variable, check_bounds: bool) -> Iterator[Variable]:
 
     As PyMC writes a check, one invalid element makes all the others impossible too.
     """
+    while _name(term) == "Sum":
+        term = term.owner.inputs[0]
+    elements, tests = _unchecked(term)
+    yield elements
+    for condition in _conditions(tests if check_bounds else []):
+        yield pt.switch(condition, 0.0, -np.inf)
+
+
+def _unchecked(term: Variable) -> tuple[Variable, list[Variable]]:
+    """Return a term without the checks that would make all of it minus infinity, and those."""
     node = term.owner
-    if _name(term) == "Sum":
-        yield from _summands(node.inputs[0], check_bounds)
-    elif node and isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf:
-        yield from _summands(node.inputs[0], check_bounds)
-        for condition in _conditions(node.inputs[1:] if check_bounds else []):
-            yield pt.switch(condition, 0.0, -np.inf)
-    else:
-        yield term
+    if node and isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf:
+        elements, tests = _unchecked(node.inputs[0])
+        return elements, [*tests, *node.inputs[1:]]
+    if _name(term) in _COPYING:
+        elements, tests = _unchecked(node.inputs[0])
+        if tests:
+            return node.op.make_node(elements, *node.inputs[1:]).outputs[0], tests
+    return term, []
 
 
 def _conditions(tests: Sequence[Variable]) -> Iterator[Variable]:
     """Yield arrays whose elements all hold exactly if those of some tests do."""
     for test in tests:
-        if _name(test) in {"All", "MakeVector"}:
+        if _name(test) in {"All", "MakeVector", "ScalarFromTensor"}:
             yield from _conditions(test.owner.inputs)
         else:
             yield test
