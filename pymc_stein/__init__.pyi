@@ -24,6 +24,7 @@ from .plots.stein_error import plot_stein_error as plot_stein_error
 from .plots.tempering import plot_tempering as plot_tempering
 from .plots.transitions import plot_transitions as plot_transitions
 from .sampling.explain import explain as explain
+from .sampling.log_likelihood import log_likelihood as log_likelihood
 from .sampling.marginalize import marginalize as marginalize
 from .sampling.recover import recover as recover
 from .sampling.sample import sample as sample

@@ -18,8 +18,8 @@ LAYERS = """
     factors
     model
     marginal.terms marginal.block marginal.placeholder
-    marginal.marginal_model marginal.recovery
-    marginal.log_density
+    marginal.marginal_model marginal.recovery marginal.folds
+    marginal.log_density marginal.likelihood marginal.classification marginal.pinned
     marginal.routes
     marginal.discrete marginal.gaussian
     marginal.plan

@@ -13,8 +13,28 @@ from pymc_stein.messages import listing, progress
 from pymc_stein.model.log_density import join, natural_function
 from pymc_stein.model.recorded import labelled_draws
 from pymc_stein.model.statistic import Arrays, read_variables
-from pymc_stein.traces.chunks import chunks, read
+from pymc_stein.traces.chunks import Chunk, chunks, read
 from pymc_stein.traces.draws import Draws
+
+
+def given_draws(rvs: Sequence[Variable], draws: Draws, terms: ModelTerms) -> Arrays:
+    """Return some variables' draws, not yet loaded. Refuse any that does not fit the model."""
+    arrays: Arrays = {}
+    for name, value in read_variables(rvs, draws, terms.model, arrays).items():
+        shape = terms.point[terms.inputs[terms.model[name]]].shape
+        if value.shape != shape:
+            raise ValueError(
+                f"{name!r} has the shape {value.shape} in the trace and {shape} in the model."
+            )
+    return arrays
+
+
+def given_in(arrays: Arrays, chunk: Chunk) -> Given:
+    """Load one chunk of them."""
+    values = read(arrays, chunk)
+    if names := [name for name, array in values.items() if not np.isfinite(array).all()]:
+        raise ValueError(f"Some draws of {listing(names)} are NaN or infinite.")
+    return Given(values, len(range(chunk.start, chunk.stop, chunk.stride)))
 
 
 class Recovery:
@@ -47,8 +67,7 @@ class Recovery:
         self.blocks = [block for block in blocks if needed.intersection(block.variables)]
         inputs = {name for block in self.blocks for name in block.reads}
         given = [rv for rv in self.model.free_RVs if rv.name in inputs or rv in needed - gone]
-        self.arrays: Arrays = {}
-        self._check_shapes(read_variables(given, draws, self.model, self.arrays), terms)
+        self.arrays = given_draws(given, draws, terms)
         start = {rv.name: terms.point[var] for rv, var in terms.inputs.items()}
         self.functions = {
             var: natural_function(
@@ -59,14 +78,6 @@ class Recovery:
         self._width = sum(start[rv.name].size for block in self.blocks for rv in block.variables)
         self.shapes = {rv: start[rv.name].shape for rv in self.kept}
         self.shapes |= {var: function.shapes[0] for var, function in self.functions.items()}
-
-    def _check_shapes(self, example: dict[str, np.ndarray], terms: ModelTerms) -> None:
-        for name, value in example.items():
-            shape = terms.point[terms.inputs[self.model[name]]].shape
-            if value.shape != shape:
-                raise ValueError(
-                    f"{name!r} has the shape {value.shape} in the trace and {shape} in the model."
-                )
 
     def run(
         self, rng: np.random.Generator, progressbar: bool, compact: bool = False
@@ -81,14 +92,14 @@ class Recovery:
         results = {var: np.empty((*shape, *own), dtypes[var]) for var, own in self.shapes.items()}
         parts = chunks(shape, self._width + sum(f.width for f in self.functions.values()))
         for part in progress(parts, len(parts), "Drawing the summed variables", progressbar):
-            found = self._draw(read(self.arrays, part), part.stop - part.start, rng)
+            found = self._draw(given_in(self.arrays, part), rng)
             for var, result in results.items():
                 result[part.chain, part.start : part.stop] = found[var.name]
         return {var.name: self._labelled(var, values) for var, values in results.items()}
 
-    def _draw(self, values: dict[str, np.ndarray], count: int, rng: Any) -> dict[str, np.ndarray]:
-        if names := [name for name, array in values.items() if not np.isfinite(array).all()]:
-            raise ValueError(f"Some draws of {listing(names)} are NaN or infinite.")
+    def _draw(self, given: Given, rng: Any) -> dict[str, np.ndarray]:
+        values = dict(given.variables)
+        count = given.count
         for block in self.blocks:
             values |= block.draw(Given(values, count), rng)
         for var, function in self.functions.items():

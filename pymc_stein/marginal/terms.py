@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 from pymc import Model
+from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pymc_stein.factors.sites import is_discrete, prior_evaluator
 from pymc_stein.graph.evaluation import Evaluator
-from pymc_stein.graph.rewriting import stabilise
+from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.rewriting import defined_everywhere, stabilise
 from pymc_stein.graph.variables import observations, owners, require_tensors
 from pymc_stein.model.copies import shallow_copy
 from pymc_stein.model.initial_values import typical_start
@@ -85,6 +87,28 @@ class ModelTerms:
         """
         terms = self.written(rvs)
         return dict(zip(terms, stabilise(list(terms.values()), self.model.check_bounds)))
+
+    def written(self, owner: Variable) -> Variable:
+        """Return one elementwise log density, as PyMC gives it."""
+        return pt.as_tensor(self._terms[owner])
+
+    def apart_from_checks(self, owner: Variable) -> list[Variable]:
+        """Return it without the checks of its parameters, and a scalar: -inf if any fails, or 0."""
+        term = self.written(owner)
+        checks = [node for node in toposort([term]) if isinstance(node.op, CheckParameterValue)]
+        conditions = [var for node in checks for var in node.inputs[1:] if self.model.check_bounds]
+        penalty = pt.add(*(pt.switch(holds, 0.0, -np.inf) for holds in conditions), 0.0, 0.0)
+        return defined_everywhere([term, penalty], check_bounds=False)
+
+    def inputs_of(self, owners: Iterable[Variable]) -> list[Variable]:
+        """Return the free variables whose inputs the terms of some owners read."""
+        found = set(ancestors([self.written(owner) for owner in owners]))
+        return [rv for rv, var in self.inputs.items() if var in found]
+
+    def layout_of(self, owners: Iterable[Variable]) -> Layout:
+        """Return a layout of those inputs."""
+        inputs = [self.inputs[rv] for rv in self.inputs_of(owners)]
+        return Layout({var: self.point[var] for var in inputs})
 
     def parents(self, var: Variable) -> set[Variable]:
         """Return the model's random variables that an expression, or a distribution, reads."""

@@ -70,7 +70,7 @@ def typical_start(model: Model) -> dict[str, np.ndarray]:
 
 
 def without_initial_values(model: Model) -> Model:
-    """Return a model for ``pm.compute_log_likelihood``, which refuses any initial value."""
+    """Return a model for ``pm.stats.compute_log_prior``, which refuses any initial value."""
     result = shallow_copy(model)
     for rv in model.free_RVs:
         result.rvs_to_initial_values[rv] = None

@@ -9,16 +9,16 @@ from pymc.util import get_random_generator
 
 from pymc_stein.marginal.block import Block
 from pymc_stein.marginal.plan import Plan
-from pymc_stein.messages import TALKATIVE
+from pymc_stein.messages import TALKATIVE, warn
 from pymc_stein.model.initial_values import without_initial_values
 from pymc_stein.model.recorded import data_groups, relabelled
 from pymc_stein.sampling.convergence import log_convergence
 from pymc_stein.sampling.interrupts import stored_groups
 from pymc_stein.sampling.keywords import Options
+from pymc_stein.sampling.log_likelihood import likelihood_group
 from pymc_stein.sampling.recover import add_summed
-from pymc_stein.traces.containers import groups_of, rebuild
-
-_DENSITIES = {"log_likelihood": "compute_log_likelihood", "log_prior": "compute_log_prior"}
+from pymc_stein.traces.containers import Groups, groups_of, rebuild
+from pymc_stein.traces.draws import Draws
 
 
 def completed(trace: Any, plan: Plan, blocks: Sequence[Block], options: Options) -> Any:
@@ -27,7 +27,7 @@ def completed(trace: Any, plan: Plan, blocks: Sequence[Block], options: Options)
     groups = stored_groups(trace)
     wanted = options.get("var_names")
     extras = options.get("idata_kwargs", {})
-    densities = {key: extras[key] for key in _DENSITIES if extras.get(key)}
+    densities = {key: extras[key] for key in ("log_likelihood", "log_prior") if extras.get(key)}
     only_warmup = "posterior" not in groups
     if only_warmup:  # It stands in for the posterior.
         groups["posterior"] = groups.pop("warmup_posterior")
@@ -37,16 +37,19 @@ def completed(trace: Any, plan: Plan, blocks: Sequence[Block], options: Options)
     start = time.perf_counter()
     if blocks:
         rng = get_random_generator(options.get("random_seed"))  # The chains use its children.
-        add_summed(groups, plan, blocks, None if densities else wanted, rng, TALKATIVE.get())
+        drawn = None if "log_prior" in densities else wanted
+        add_summed(groups, plan, blocks, drawn, rng, TALKATIVE.get())
     else:
         groups = groups | {k: data for k, data in data_groups(model).items() if k not in groups}
     attrs = groups["posterior"].attrs
     attrs["sampling_time"] = attrs.get("sampling_time", 0.0) + time.perf_counter() - start
-    for key, names in densities.items():
+    if names := densities.get("log_likelihood"):
+        groups = _with_log_likelihood(groups, plan, None if names is True else names)
+    if names := densities.get("log_prior"):
         asked = {"var_names": None if names is True else names, "progressbar": False}
-        compute = getattr(pm.stats, _DENSITIES[key])
         whole = rebuild(trace, groups)
-        groups = groups_of(compute(whole, model=without_initial_values(model), **asked))
+        plain = without_initial_values(model)
+        groups = groups_of(pm.stats.compute_log_prior(whole, model=plain, **asked))
     if only_warmup:
         groups["warmup_posterior"] = groups.pop("posterior")
     if wanted is not None:
@@ -55,3 +58,13 @@ def completed(trace: Any, plan: Plan, blocks: Sequence[Block], options: Options)
     if extras.get("coords") or extras.get("dims"):
         groups = relabelled(groups, model, extras.get("coords") or {}, extras.get("dims") or {})
     return rebuild(trace, groups)
+
+
+def _with_log_likelihood(groups: Groups, plan: Plan, var_names: Any) -> Groups:
+    """Add the log likelihood, or say why not: a refusal must not cost the user the run."""
+    try:
+        found = likelihood_group(Draws(groups), plan, var_names, None, TALKATIVE.get())
+    except (ValueError, TypeError) as refusal:
+        warn(f"The trace has no log likelihood. {refusal} Then call pymc_stein.log_likelihood.")
+        return groups
+    return groups | {"log_likelihood": found}

@@ -1,44 +1,61 @@
-"""Exact draws of the variables that a trace's model had summed out."""
+"""Exact draws, probabilities and likeliest states of the variables that can be summed out."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 from pymc import Model
 from pymc.util import get_random_generator
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_stein.factors.sites import is_discrete
 from pymc_stein.marginal.block import CUT_SHORT, Block
+from pymc_stein.marginal.classification import classify
 from pymc_stein.marginal.plan import Plan, plan_of
 from pymc_stein.marginal.recovery import Recovery
 from pymc_stein.messages import TALKATIVE, listing, tell, warn
-from pymc_stein.model.lookup import require_model
+from pymc_stein.model.log_density import model_data
+from pymc_stein.model.lookup import require_model, variable_names
 from pymc_stein.model.recorded import data_groups
 from pymc_stein.model.recorded_data import changed_data
 from pymc_stein.traces.containers import SAMPLE_DIMS, Groups, groups_of, rebuild
 from pymc_stein.traces.draws import Draws
 
 _COMPUTED_FROM_DRAWS = ("log_likelihood", "log_prior", "posterior_predictive", "predictions")
+_OUTPUTS = ("draws", "probabilities", "most_probable")
 
 
 def recover(
-    trace: Any, *, model: Model | None = None, random_seed: Any = None, progressbar: bool = True
+    trace: Any,
+    var_names: Any = None,
+    *,
+    output: Literal["draws", "probabilities", "most_probable"] = "draws",
+    model: Model | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
 ) -> Any:
-    """Add to a trace the discrete variables that it lacks, drawn jointly and exactly.
+    """Draw or classify the discrete variables exactly, given each draw of the others.
 
-    Each draw gets one state from its law given that draw's other variables. The deterministics
-    that depend on those variables are added too.
+    By default the trace gets the discrete variables that it lacks. Each draw gets one state from
+    their joint law, and the deterministics that depend on them are added too.
 
-    If the model's data is no longer the trace's, there is a warning, and the variables that can be
-    summed are drawn for the new data even if the trace has them. What was computed from the old
-    data, such as a log likelihood, is left out of the result.
+    After ``pm.set_data``, with any number of rows, the result is for the new rows, given the
+    parameters as they were fitted. What the trace holds of the old rows is left out of it.
 
     Parameters
     ----------
     trace : InferenceData, DataTree, Dataset, dict or path
-        Draws of the other variables, such as those of :func:`marginalize`'s model.
+        Draws of the other variables, from any sampler.
+    var_names : str or list of str, optional
+        The variables to give, even if the trace has them. By default, draws are of those that it
+        lacks or that new data has outdated, and the other outputs are of all that are summed.
+    output : {"draws", "probabilities", "most_probable"}
+        ``"probabilities"`` gives each element's law, along a last dim ``<name>_value``. Its mean
+        over the draws is the posterior probability. ``"most_probable"`` gives the likeliest joint
+        state at each draw, which for a chain is Viterbi's path. How that differs between draws
+        shows the doubt about the parameters only, and not about the state.
     model : Model, optional
         The original model. By default, the model in context.
     random_seed : int or Generator, optional
@@ -48,8 +65,9 @@ def recover(
 
     Returns
     -------
-    InferenceData or DataTree
-        A trace of the original model, with its observations.
+    InferenceData, DataTree or Dataset
+        For draws, a trace of the original model, less the groups that were computed from what has
+        been replaced, such as a log likelihood. Otherwise a Dataset, over chain and draw.
 
     Examples
     --------
@@ -64,46 +82,123 @@ def recover(
     >>> idata = ps.recover(draws, model=model, random_seed=1)
     >>> idata.posterior["z"].mean(("chain", "draw")).values.round(1)
     array([0. , 0.6, 1. ])
+    >>> chances = ps.recover(idata, "z", output="probabilities", model=model)
+    >>> chances["z"].sel(z_value=1).mean(("chain", "draw")).values.round(3)
+    array([0.018, 0.646, 0.953])
     """
     model = require_model(model, "recover")
+    if not isinstance(output, str) or output not in _OUTPUTS:
+        raise ValueError(f"output must be one of {listing(map(repr, _OUTPUTS))}, not {output!r}.")
     TALKATIVE.set(bool(progressbar))
     groups = groups_of(trace)
     plan = plan_of(model)
     given = Draws(groups)
-    if changed := changed_data(given, model):
-        groups = _without_outdated(groups, plan, changed)
-    lacking = [rv for rv in model.free_RVs if rv.name not in groups["posterior"]]
-    planned = plan.blocks_over([rv for rv in lacking if is_discrete(rv) or rv in plan.variables])
+    named = _named(var_names, plan, output)
+    changed = changed_data(given, model)
+    replaced = _replaced(plan, named, bool(changed), output)
+    if changed or any(rv.name in given.posterior for rv in replaced):
+        groups = _without_outdated(groups, model, replaced, changed)
+    lacking = list(dict.fromkeys([*lacking_from(groups["posterior"], plan), *replaced]))
+    wanted = named or [rv for rv in lacking if output == "draws" or is_discrete(rv)]
+    planned = [b for b in plan.blocks_over(lacking) if not set(wanted).isdisjoint(b.variables)]
+    # Whoever names the variables, or asks for classes, means the parameters to stay as they are.
+    if changed and ((not named and output == "draws") or _reads_rows(planned, plan, changed)):
+        _warn_of_new_data(changed, wanted, groups["posterior"], model)
     blocks = [block.covering(Draws(groups)) for block in planned]
     widened = [rv.name for block in blocks if block not in planned for rv in block.truncated]
     # The draws of sample, and those that came with their counts, were not cut short.
     if names := [name for name in widened if name not in given.summed.union(given.posterior)]:
         warn(CUT_SHORT.format(listing(names)))
+    if output != "draws":
+        if not blocks:
+            raise ValueError(
+                "No discrete variable of the model is summed out, so there is none to classify. "
+                "pymc_stein.explain says why. Name one in var_names to sum it whatever that costs."
+            )
+        return classify(Draws(groups), plan.terms, blocks, wanted, output, progressbar)
     if blocks:
-        add_summed(groups, plan, blocks, None, get_random_generator(random_seed), progressbar)
+        stored = _with_deterministics(named, plan) if named else None
+        add_summed(groups, plan, blocks, stored, get_random_generator(random_seed), progressbar)
     else:
         tell("The trace lacks no discrete variable, so none was drawn.")
     return rebuild(trace, groups)
 
 
-def _without_outdated(groups: Groups, plan: Plan, changed: list[str]) -> Groups:
-    """Drop the variables that can be drawn for new data, and all that followed from the old."""
-    summable = {rv.name for rv in plan.variables}
-    kept = [rv.name for rv in plan.model.free_RVs if rv.name not in summable]
-    kept = [name for name in kept if name in groups["posterior"]]
+def lacking_from(posterior: xr.Dataset, plan: Plan) -> list[Variable]:
+    """Return the variables that a posterior lacks, and that may have been marginalised."""
+    lacking = [rv for rv in plan.model.free_RVs if rv.name not in posterior]
+    return [rv for rv in lacking if is_discrete(rv) or rv in plan.variables]
+
+
+def _named(var_names: Any, plan: Plan, output: str) -> list[Variable]:
+    """Return the variables that are named, and refuse those that have no such output."""
+    if var_names is None:
+        return []
+    known = {rv.name: rv for rv in plan.terms.discrete}
+    if output == "draws":
+        known |= {rv.name: rv for rv in plan.variables}
+    names = variable_names(var_names)
+    if unknown := [name for name in names if name not in known]:
+        kinds = "discrete or integrated out" if output == "draws" else "discrete"
+        raise ValueError(
+            f"var_names has {listing(map(repr, unknown))}, but output={output!r} is for free "
+            f"variables that are {kinds}. The model's are: {listing(known, 20) or 'none'}."
+        )
+    return [known[name] for name in names]
+
+
+def _replaced(plan: Plan, named: list[Variable], is_new: bool, output: str) -> list[Variable]:
+    """Return the variables whose draws in the trace are not to be used."""
+    if is_new and named:  # Other labels belong to the old rows. A scalar is a fitted parameter.
+        others = [rv for rv in plan.variables if is_discrete(rv) and rv.ndim]
+    elif is_new or output != "draws":
+        others = [rv for rv in plan.variables if is_discrete(rv) or output == "draws"]
+    else:
+        others = []
+    return [rv for rv in plan.model.free_RVs if rv in named or rv in others]
+
+
+def _with_deterministics(rvs: list[Variable], plan: Plan) -> set[str]:
+    """Return the names of some variables, and of the deterministics that read them."""
+    following = [v for v in plan.model.deterministics if not plan.terms.parents(v).isdisjoint(rvs)]
+    return {var.name for var in [*rvs, *following]}
+
+
+def _reads_rows(blocks: Sequence[Block], plan: Plan, changed: list[str]) -> bool:
+    """Tell whether a fitted variable is as long as the new data, and may be of the old rows."""
+    data = model_data(plan.model)
+    lengths = {data[name].shape[:1] for name in changed} - {()}
+    read = [plan.terms.inputs[plan.model[name]] for block in blocks for name in block.reads]
+    # A class's parameters are as long as a few new rows only by chance, but nothing tells so.
+    dims = plan.model.named_vars_to_dims
+    rows = {dims[name][0] for name in changed if dims.get(name)}
+    return any(
+        plan.terms.point[var].shape[:1] in lengths
+        and not (rows and dims.get(var.name) and rows.isdisjoint(dims[var.name]))
+        for var in read
+    )
+
+
+def _warn_of_new_data(
+    changed: list[str], new: list[Variable], posterior: xr.Dataset, model: Model
+) -> None:
     message = f"The model's data {listing(changed)} differs from the trace's."
-    if summable:
-        message += f" The draws of {listing(sorted(summable))} are new, given the new data."
-    if kept:
+    if names := sorted(rv.name for rv in new):
+        message += f" The draws of {listing(names)} are new, given the new data."
+    if kept := [rv.name for rv in model.free_RVs if rv.name in posterior]:
         message += f" Those of {listing(kept)} still come from the old data: sample to update them."
     warn(message)
-    outdated = summable | {
+
+
+def _without_outdated(
+    groups: Groups, model: Model, replaced: list[Variable], changed: list[str]
+) -> Groups:
+    """Drop some variables, and all that followed from them or from data that has changed."""
+    sources = {rv.name for rv in replaced}.union(changed)
+    outdated = {rv.name for rv in replaced} | {
         var.name
-        for var in plan.model.deterministics
-        if any(
-            read.name in summable or read.name in changed
-            for read in ancestors([var], plan.model.basic_RVs)
-        )
+        for var in model.deterministics
+        if any(read.name in sources for read in ancestors([var], model.basic_RVs))
     }
     result = {name: group for name, group in groups.items() if name not in _COMPUTED_FROM_DRAWS}
     for name in {"posterior", "warmup_posterior"} & set(groups):

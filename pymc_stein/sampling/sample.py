@@ -83,6 +83,10 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
     while True:
         strategy = _strategy(plan, options)
         started = with_starts(plan.terms, strategy, options)
+        if not strategy.blocks and _asks_for_likelihood(options):
+            before = _before_completion(started, model)
+            trace = _by_steps(draws, model, plan.terms.start, strategy, before)
+            return completed(trace, plan, [], options)
         if not strategy.blocks:
             return _by_steps(draws, model, plan.terms.start, strategy, started)
         trace = _sample_summed(draws, plan, strategy, started)
@@ -114,7 +118,16 @@ def _sample_whole(draws: int, plan: Plan, keywords: Mapping[str, Any]) -> Any:
             before = _before_completion(options, model)
             trace = sample_continuous(draws, model, plan.terms.start, before)
             return completed(trace, plan, [], options)
+        if _asks_for_likelihood(options):
+            trace = pm.sample(draws, model=model, **_before_completion(options, model))
+            return completed(equal_lengths(trace), plan, [], options)
     return equal_lengths(pm.sample(draws, model=model, **keywords))
+
+
+def _asks_for_likelihood(options: Options) -> bool:
+    """Tell whether the trace is to have a log likelihood, which must be ours and not PyMC's."""
+    is_asked = bool(options.get("idata_kwargs", {}).get("log_likelihood"))
+    return is_asked and options.get("return_inferencedata", True)
 
 
 def _before_completion(options: Options, sampled: Model) -> Options:

@@ -14,11 +14,14 @@ from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import stabilise, substitute, with_real_powers
-from pymc_stein.marginal.block import Block, Given, RareValues
+from pymc_stein.marginal.block import Block, Folds, Given, Probabilities, RareValues
+from pymc_stein.marginal.discrete.classes import site_probabilities
 from pymc_stein.marginal.discrete.conditional import SumConditional
 from pymc_stein.marginal.discrete.conditional_kernel import beliefs_at
 from pymc_stein.marginal.discrete.counts import NEGLIGIBLE, continued
 from pymc_stein.marginal.discrete.elimination import pack
+from pymc_stein.marginal.discrete.leave_out import LeaveOut
+from pymc_stein.marginal.discrete.most_probable import best_states
 from pymc_stein.marginal.discrete.settling import settled
 from pymc_stein.marginal.discrete.states import blame, draw_digits, is_possible, rows_around
 from pymc_stein.marginal.discrete.summation import NotSummable, Summation
@@ -139,9 +142,35 @@ class SumBlock(Block):
 
     def draw(self, given: Given, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Draw the variables by sampling backward through the elimination."""
-        sites = self.summation.sites
         rows = given.rows(self.layout)
-        digits, failed = draw_digits(self.summation, self._tables, rows, rng)
+        return self._states(rows, *draw_digits(self.summation, self._tables, rows, rng))
+
+    def most_probable(self, given: Given) -> dict[str, np.ndarray]:
+        """Return the most probable joint state, by eliminating with maxima."""
+        rows = as_rows(given.rows(self.layout))
+        digits = np.empty((given.count, self.summation.sites.count), dtype=np.int64)
+        tables = self._tables.function()
+        failed = best_states(pack(self.summation.schedule), tables.handle, rows, digits)
+        return self._states(rows, digits, failed)
+
+    def probabilities(self, given: Given) -> dict[str, Probabilities]:
+        """Return the sites' beliefs."""
+        rows = given.rows(self.layout)
+        laws = site_probabilities(self.summation, partial(self._beliefs, rows))
+        impossible = np.isnan(laws[0].chances).reshape(given.count, -1).any(axis=1)
+        if impossible.any():
+            raise ValueError(f"At one of the draws, {self._blame(rows[impossible.argmax()])}.")
+        return {rv.name: law for rv, law in zip(self.variables, laws)}
+
+    def leave_out(self, folds: Folds) -> LeaveOut:
+        """Return the sum over the same sum without each group's factors, in logs."""
+        in_labels = partial(self._planner.in_labels, rvs=self.variables)
+        terms = self._planner.terms
+        return LeaveOut(terms, self.terms, self.summation, self.layout, in_labels, folds)
+
+    def _states(self, rows: np.ndarray, digits: np.ndarray, failed: int) -> dict[str, np.ndarray]:
+        """Turn digits into the variables' values, unless one of the rows has failed."""
+        sites = self.summation.sites
         if failed >= 0:
             raise ValueError(f"At one of the draws, {self._blame(rows[failed])}.")
         if sites.origin.any():

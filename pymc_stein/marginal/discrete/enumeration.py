@@ -62,7 +62,9 @@ class Enumeration:
         self._sites = sites
         self._states = sites.origin[own] + np.arange(count)[:, None] // strides % sizes
 
-    def _in_each_state(self, outputs: list[Variable]) -> list[Variable]:
+    def in_each_state(self, outputs: list[Variable]) -> list[Variable]:
+        """Return some expressions in every state of the sites, along a new first axis."""
+
         def at(values: Variable) -> list[Variable]:
             state = pt.constant(self._sites.origin)[self._own].set(values)
             return substitute(outputs, self._sites.layout.sections(state))
@@ -73,14 +75,14 @@ class Enumeration:
     @cached_property
     def values(self) -> Variable:
         """The table's values."""
-        return self._in_each_state([self._term])[0].reshape(self.table.values.type.shape)
+        return self.in_each_state([self._term])[0].reshape(self.table.values.type.shape)
 
     def with_gradient(self, weights: Variable) -> tuple[Variable, dict[Variable, Variable]] | None:
         """Return the values, and from the same loop the gradient of their weighted sum, if any."""
         slopes = pull_back({self._term: pt.ones((), "float64")}, self._read)
         if slopes is None:
             return None
-        values, *stacked = self._in_each_state([self._term, *slopes])
+        values, *stacked = self.in_each_state([self._term, *slopes])
         gradient = {}
         for var, own in zip(self._read, stacked):
             column = weights.ravel().dimshuffle(0, *["x"] * var.ndim)
