@@ -53,7 +53,7 @@ class Likelihood:
 
     def _conditional(self, folds: Folds) -> Callable[[Given], np.ndarray]:
         """Return the sums, by group, of the terms that no block affects."""
-        written = [self._terms.written(rv) for rv in folds.labels]
+        written = [self._terms.term_of(rv) for rv in folds.labels]
         outputs = defined_everywhere(written, self._terms.model.check_bounds)
         program = Program(self._terms.layout_of(folds.labels), outputs)
         group = np.concatenate([labels.ravel() for labels in folds.labels.values()])

@@ -88,13 +88,13 @@ class ModelTerms:
         terms = self.written(rvs)
         return dict(zip(terms, stabilise(list(terms.values()), self.model.check_bounds)))
 
-    def written(self, owner: Variable) -> Variable:
+    def term_of(self, owner: Variable) -> Variable:
         """Return one elementwise log density, as PyMC gives it."""
         return pt.as_tensor(self._terms[owner])
 
     def apart_from_checks(self, owner: Variable) -> list[Variable]:
         """Return it without the checks of its parameters, and a scalar: -inf if any fails, or 0."""
-        term = self.written(owner)
+        term = self.term_of(owner)
         checks = [node for node in toposort([term]) if isinstance(node.op, CheckParameterValue)]
         conditions = [var for node in checks for var in node.inputs[1:] if self.model.check_bounds]
         penalty = pt.add(*(pt.switch(holds, 0.0, -np.inf) for holds in conditions), 0.0, 0.0)
@@ -102,7 +102,7 @@ class ModelTerms:
 
     def inputs_of(self, owners: Iterable[Variable]) -> list[Variable]:
         """Return the free variables whose inputs the terms of some owners read."""
-        found = set(ancestors([self.written(owner) for owner in owners]))
+        found = set(ancestors([self.term_of(owner) for owner in owners]))
         return [rv for rv, var in self.inputs.items() if var in found]
 
     def layout_of(self, owners: Iterable[Variable]) -> Layout:

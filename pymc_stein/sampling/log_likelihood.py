@@ -166,7 +166,7 @@ def _observed(model: Model, var_names: Any) -> list[Variable]:
 
 
 def _shapes(rvs: list[Variable], plan: Plan) -> Shapes:
-    densities = defined_everywhere([plan.terms.written(rv) for rv in rvs])
+    densities = defined_everywhere([plan.terms.term_of(rv) for rv in rvs])
     evaluator = Evaluator(plan.terms.point)
     return {rv: evaluator.shape(density) for rv, density in zip(rvs, densities)}
 
