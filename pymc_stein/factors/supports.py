@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pytensor.graph.basic import Apply, Variable
@@ -9,7 +10,9 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.gate import copied_inputs
+from pymc_stein.graph.loops import first_step
 from pymc_stein.graph.ops import inner_graph, op_name
+from pymc_stein.graph.subscripts import subscript
 
 # For each bounded distribution, the positions of the parameters that are its two ends.
 _ENDS = {
@@ -72,8 +75,25 @@ def has_fixed_total(rv: Variable, evaluator: Evaluator) -> bool:
     return (total := row_total(rv)) is not None and evaluator.is_fixed(total)
 
 
+def trials(rv: Variable) -> Variable | None:
+    """Return the number that a count of successes cannot pass, or None for any other variable."""
+    is_binomial = op_name(rv) in {"BinomialRV", "BetaBinomialRV"}
+    return rv.owner.op.dist_params(rv.owner)[0] if is_binomial else None
+
+
+_KNOWN: WeakKeyDictionary[Evaluator, dict[Variable, Support]] = WeakKeyDictionary()
+"""In a chain of counts, each reads all the earlier ones, and by ever more paths."""
+
+
 def support(rv: Variable, evaluator: Evaluator) -> Support:
     """Return bounds that hold a discrete random variable's support."""
+    known = _KNOWN.setdefault(evaluator, {})
+    if rv not in known:
+        known[rv] = _support(rv, evaluator)
+    return known[rv]
+
+
+def _support(rv: Variable, evaluator: Evaluator) -> Support:
     node = rv.owner
     name = op_name(rv)
     if evaluator.is_fixed(rv):
@@ -98,7 +118,41 @@ def support(rv: Variable, evaluator: Evaluator) -> Support:
         return _clipped(node, evaluator)
     if name == "Floor":  # Its bounds are rounded outwards already.
         return support(node.inputs[0], evaluator)
+    if name in {"Add", "Sub"} and rv.type.dtype == "int64":
+        return _added([_union([support(item, evaluator)]) for item in node.inputs], name)
+    if (step := _step_of_chain(rv, evaluator)) is not None:
+        return Support(0, np.max(support(step, evaluator).upper), True, False)
     return _union([support(part, evaluator) for part in _parts(rv)])
+
+
+def _added(parts: list[Support], name: str) -> Support:
+    ends = [(part.lower, part.upper) for part in parts]
+    if name == "Sub":
+        ends[1] = (-parts[1].upper, -parts[1].lower)
+    lower, upper = map(sum, zip(*ends))
+    return Support(lower, upper, all(part.finite for part in parts))
+
+
+def _step_of_chain(rv: Variable, evaluator: Evaluator) -> Variable | None:
+    """Return one step of a loop that draws labels, whose values are the same at every step."""
+    start = 0
+    if op_name(rv) == "Subtensor" and op_name(rv.owner.inputs[0]) == "Scan":
+        index = subscript(rv.owner)[0]
+        if not isinstance(index, slice) or index.start is None or index.step is not None:
+            return None
+        if not evaluator.is_fixed(index.start):
+            return None
+        start = int(evaluator.fixed_value(index.start))
+        rv = rv.owner.inputs[0]
+    if op_name(rv) != "Scan" or (step := first_step(rv)) is None:
+        return None
+    # A result begins with the loop's initial values, which can be anything.
+    info = rv.owner.op.info
+    taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+    place = rv.owner.outputs.index(rv)
+    if start < (-min(taps[place]) if place < len(taps) else 0):
+        return None
+    return step if op_name(step) in {"BernoulliRV", "CategoricalRV"} else None
 
 
 def _union(parts: list[Support]) -> Support:

@@ -22,6 +22,8 @@ from pymc_stein.graph.ops import op_name
 MOST_ENTRIES = 30_000_000
 MOST_SITES = 12
 _MOST_SETTINGS = 4096
+_MOST_SUMMED_SETTINGS = 1_000_000
+"""In a sum, three counts may share a table."""
 _CHEAP_SETTINGS = 32
 _ROW_FUNCTIONS = {"Softmax": pt.special.softmax, "LogSoftmax": pt.special.log_softmax}
 
@@ -199,6 +201,34 @@ class _Lowering:
         return _select(row, place, candidates.size)
 
 
+class _Search(_Lowering):
+    """The same walk for the sake of ``slot`` alone. It spares the time of building most ops."""
+
+    def product(self, factors: Sequence[Factor], run: int = 1) -> Variable:
+        for var, index in factors:
+            self.at(var, index.reshape(-1, 1), np.array(True))
+        return _blank("float64", 2)
+
+    def _rearranged(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
+        for source, own, here in self.elements.origins(var, index) or []:
+            self.at(source, own, used & here)
+        return _blank(var.type.dtype, index.ndim)
+
+    def _independent(self, var: Variable, index: np.ndarray) -> Variable:
+        if type(var.type) is not pt.TensorType:
+            return super()._independent(var, index)
+        return _blank(var.type.dtype, index.ndim)
+
+    def _elementwise(self, var: Variable, index: np.ndarray, used: np.ndarray) -> Variable:
+        for item, own in self.elements.operands(var, index):
+            self.at(item, own, used)
+        return _blank(var.type.dtype, index.ndim)
+
+
+def _blank(dtype: str, ndim: int) -> Variable:
+    return pt.TensorType(dtype, (1,) * ndim)()
+
+
 def _select(row: Variable, place: Variable, length: int) -> Variable:
     """Pick one element along the last axis, whatever infinities the others hold."""
     return pt.switch(pt.eq(place[..., None], np.arange(length)), row, 0).sum(-1).astype(row.dtype)
@@ -243,7 +273,7 @@ class Tabulator:
             found = _distinct(np.hstack(both), most)
             return pt.tensor(dtype=dtype, shape=sites.shape)
 
-        _Lowering(self.elements, self.sites, collect).product(factors)
+        _Search(self.elements, self.sites, collect).product(factors)
         return np.broadcast_to(found, (count, found.shape[1]))
 
     def table(self, factors: Sequence[Factor], pooled: bool = False) -> Table:
@@ -257,7 +287,10 @@ class Tabulator:
         own = own[::run]
         sizes = np.where(own >= 0, self.sites.size[own], 1)
         settings = sizes.astype(float).prod(axis=1).max()
-        if settings > (_MOST_SETTINGS if own.shape[1] > 2 else MOST_ENTRIES):
+        most = _MOST_SETTINGS if own.shape[1] > 2 else MOST_ENTRIES
+        if own.shape[1] == 3 and run == 1 and self.exhaustive is None:
+            most = _MOST_SUMMED_SETTINGS
+        if settings > most:
             raise NotLocal("each element depends on many sites")
         strides = np.cumprod(sizes, axis=1) // sizes
 

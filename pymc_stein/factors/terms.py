@@ -1,5 +1,6 @@
 """Split an expression into additive terms, and tabulate those that are local."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
@@ -52,11 +53,14 @@ class Expander:
         self.evaluator, self.gate = self.elements.evaluator, self.elements.gate
         self._constraints = Constraints(self.elements)
 
-    def expand(self, var: Variable, *, constants: bool, density: bool) -> Expansion:
+    def expand(
+        self, var: Variable, *, constants: bool, density: bool, transitions: bool = False
+    ) -> Expansion:
         """Expand an array.
 
         Terms that no site affects are kept only if ``constants`` is set. In a log ``density``,
-        every value that is not finite means the same, which lets constraints become terms.
+        every value that is not finite means the same, which lets constraints become terms. With
+        ``transitions``, a table of two sites that all elements share is not taken apart.
         """
         everything = np.arange(self.evaluator.size(var))
         result = Expansion()
@@ -66,7 +70,11 @@ class Expander:
             moving = self._moving(term)
             if not term.rows.size or not (moving or constants):
                 continue
-            parts = self._unwrap(term, moving) or self._distribute(term, moving, density)
+            parts = self._unwrap(term, moving)
+            if not parts and transitions and (shared := self._transition(term, moving)):
+                result.local.append((shared, term.rows))
+                continue
+            parts = parts or self._distribute(term, moving, density)
             if parts is not None and not self._is_best_whole(term, moving, density):
                 pending.extend(parts[::-1])
                 continue
@@ -79,6 +87,20 @@ class Expander:
                 else:
                     pending.extend(parts[::-1])
         return result
+
+    def _transition(self, term: Term, moving: list[int]) -> Table | None:
+        """Return a term as one table of two sites, if it is one.
+
+        A count's law given another is a probability. Its parts, such as factorials, are so far
+        apart in size that they could only be multiplied as logarithms.
+        """
+        if any(self.gate.algebra(term.factors[k][0]) in {"Sum", "Dot"} for k in moving):
+            return None  # Its summands are looked at one by one, so that their cost is known.
+        with suppress(NotLocal):
+            if self.tabulator.sites_of(term.factors, 2).shape[1] == 2:
+                table = self.tabulator.table(term.factors)
+                return table if table.values.type.shape[0] == 1 else None
+        return None
 
     def _moving(self, term: Term) -> list[int]:
         return [k for k, (item, _) in enumerate(term.factors) if self.elements.depends(item)]

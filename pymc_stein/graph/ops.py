@@ -1,6 +1,6 @@
 """Name PyTensor's ops, and open the composite ones."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
@@ -27,9 +27,9 @@ def is_foreign(node: Apply) -> bool:
     return not type(op).__module__.startswith(("pytensor.", "pymc."))
 
 
-def inner_graph(node: Apply) -> list[Variable]:
-    """Return the results of a composite op as plain expressions of its inputs."""
-    inputs = dict(zip(node.op.inner_inputs, node.inputs))
+def inner_graph(node: Apply, given: Sequence[Variable] = ()) -> list[Variable]:
+    """Return the results of a composite op as plain expressions of its inputs, or of others."""
+    inputs = dict(zip(node.op.inner_inputs, given or node.inputs))
     if hasattr(node.op.fgraph, "bind"):  # PyTensor 3
         return node.op.fgraph.bind(inputs)
     return substitute(node.op.inner_outputs, inputs)

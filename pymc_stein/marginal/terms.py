@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pymc_stein.factors.sites import is_discrete, prior_evaluator
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
+from pymc_stein.graph.loops import without_maps
 from pymc_stein.graph.rewriting import defined_everywhere, stabilise
 from pymc_stein.graph.variables import observations, owners, require_tensors
 from pymc_stein.model.copies import shallow_copy
@@ -86,7 +87,8 @@ class ModelTerms:
         Raises ``ValueError`` if one of them is random.
         """
         terms = self.written(rvs)
-        return dict(zip(terms, stabilise(list(terms.values()), self.model.check_bounds)))
+        graphs = without_maps(terms.values())
+        return dict(zip(terms, stabilise(graphs, self.model.check_bounds)))
 
     def term_of(self, owner: Variable) -> Variable:
         """Return one elementwise log density, as PyMC gives it."""
@@ -94,7 +96,7 @@ class ModelTerms:
 
     def apart_from_checks(self, owner: Variable) -> list[Variable]:
         """Return it without the checks of its parameters, and a scalar: -inf if any fails, or 0."""
-        term = self.term_of(owner)
+        [term] = without_maps([self.term_of(owner)])
         checks = [node for node in toposort([term]) if isinstance(node.op, CheckParameterValue)]
         conditions = [var for node in checks for var in node.inputs[1:] if self.model.check_bounds]
         penalty = pt.add(*(pt.switch(holds, 0.0, -np.inf) for holds in conditions), 0.0, 0.0)

@@ -80,13 +80,11 @@ def test_the_summed_model_samples_with_its_alarm(distant):
 
 def test_a_range_holds_a_far_component_and_far_data():
     with pm.Model() as model:
-        k = pm.Poisson("k", pt.as_tensor([2.0, 300.0])[pm.Bernoulli("z", 0.3)])
+        pm.Poisson("k", pt.as_tensor([2.0, 300.0])[pm.Bernoulli("z", 0.3)])
         pm.Normal("y", pm.Geometric("g", 0.5), 1.0, observed=90.0)
     n = np.arange(1, 400)
     exact = np.log(stats.geom.pmf(n, 0.5) @ stats.norm.pdf(90.0, n))
     assert full_logp(ps.marginalize(model=model))({}) == pytest.approx(exact, abs=1e-6)
-    with model, pytest.raises(ValueError, match="depends on another count"):
-        ps.marginalize([k, pm.Poisson("next", k + 1.0)])
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from scipy.sparse import csr_array
 
 from pymc_stein.graph.data import Current
 from pymc_stein.graph.evaluation import Evaluator
@@ -15,9 +17,9 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import stabilise, substitute, with_real_powers
 from pymc_stein.marginal.block import Block, Folds, Given, Probabilities, RareValues
-from pymc_stein.marginal.discrete.classes import site_probabilities
+from pymc_stein.marginal.discrete.classes import by_value, site_probabilities
+from pymc_stein.marginal.discrete.coding import Coding, combination
 from pymc_stein.marginal.discrete.conditional import SumConditional
-from pymc_stein.marginal.discrete.conditional_kernel import beliefs_at
 from pymc_stein.marginal.discrete.counts import NEGLIGIBLE, continued
 from pymc_stein.marginal.discrete.elimination import pack
 from pymc_stein.marginal.discrete.leave_out import LeaveOut
@@ -50,8 +52,11 @@ class SumBlock(Block):
     ----------
     layout : Layout
         The other variables that its terms read, on their natural scale and under their own names.
+    coding : Coding
+        How the sites of the summation stand for those of the variables.
     tails, lengths : dict
         For each unbounded count, the prior mass beyond its range, and the length of that range.
+        That mass may depend on the counts before it.
     """
 
     def __init__(
@@ -59,6 +64,7 @@ class SumBlock(Block):
         planner: "SumPlanner",
         variables: list[Variable],
         terms: Mapping[Variable, Variable],
+        coding: Coding,
         summation: Summation,
         tails: Mapping[Variable, Variable],
         lengths: Mapping[Variable, float],
@@ -66,8 +72,10 @@ class SumBlock(Block):
         self._planner = planner
         self._model = planner.terms.model
         self._conditionals: dict[Variable, Current[SumConditional]] = {}
+        self._laws: dict[Variable, SumConditional] = {}
         self.variables = variables
         self.terms = terms
+        self.coding = coding
         self.summation = summation
         self.tails = tails
         self.lengths = lengths
@@ -77,12 +85,14 @@ class SumBlock(Block):
         # A sum over all subsets of some indicators leaves each coefficient a spike and a slab.
         sites = summation.sites
         together = summation.ordering.scopes.shape[1] == sites.count
-        self.leaves_funnel = together and bool((sites.size == 2).all())
+        self.leaves_funnel = together and not coding.name and bool((sites.size == 2).all())
 
     def describe(self) -> tuple[str, str]:
         """Say what kind of sum this is."""
         sites = self.summation.sites
         told = self.summation.describe()
+        if self.coding.name:
+            told += f", as {self.coding.name}"
         if self.tails:
             told += f", with counts up to {(sites.origin + sites.size - 1).max(initial=0):,.0f}"
         return "summed", told
@@ -130,7 +140,7 @@ class SumBlock(Block):
             [graph] = substitute(with_observations(self._model, [statistic]), terms.inputs)
             graph = with_real_powers(graph) if self.tails else graph
             [graph] = self._planner.in_labels(stabilise([graph]), self.variables)
-            return SumConditional(terms, block.summation, graph)
+            return SumConditional(terms, block.summation, block.coding.statistic(graph))
 
         if statistic not in block._conditionals:
             block._conditionals[statistic] = Current([statistic])
@@ -156,17 +166,37 @@ class SumBlock(Block):
     def probabilities(self, given: Given) -> dict[str, Probabilities]:
         """Return the sites' beliefs."""
         rows = given.rows(self.layout)
-        laws = site_probabilities(self.summation, partial(self._beliefs, rows))
+        if self.coding.name:
+            laws = [self._law_as_statistic(var, given) for var in self.coding.own.point]
+        else:
+            laws = site_probabilities(self.summation, partial(self._beliefs, rows))
         impossible = np.isnan(laws[0].chances).reshape(given.count, -1).any(axis=1)
         if impossible.any():
             raise ValueError(f"At one of the draws, {self._blame(rows[impossible.argmax()])}.")
         return {rv.name: law for rv, law in zip(self.variables, laws)}
 
+    def _law_as_statistic(self, var: Variable, given: Given) -> Probabilities:
+        """Return the law of one variable's elements, where the sum runs over other sites."""
+        if var not in self._laws:
+            graph = self.coding.statistic(var)
+            with suppress(NotSummable):
+                self._laws[var] = SumConditional(self._planner.terms, self.summation, graph)
+        if var not in self._laws or not self._laws[var].levels.size:
+            raise ValueError(
+                f"The probabilities of {var.name!r} would cost too much. Count its draws instead."
+            )
+        lower, upper = (bound[self.coding.own.slices[var]] for bound in self.coding.own_bounds)
+        law = self._laws[var]
+        shape = self.coding.own.point[var].shape
+        return by_value(law.levels, law.law(given), lower.min(), upper.max(), shape)
+
     def leave_out(self, folds: Folds) -> LeaveOut:
         """Return the sum over the same sum without each group's factors, in logs."""
         in_labels = partial(self._planner.in_labels, rvs=self.variables)
         terms = self._planner.terms
-        return LeaveOut(terms, self.terms, self.summation, self.layout, in_labels, folds)
+        return LeaveOut(
+            terms, self.terms, self.coding, self.summation, self.layout, in_labels, folds
+        )
 
     def _states(self, rows: np.ndarray, digits: np.ndarray, failed: int) -> dict[str, np.ndarray]:
         """Turn digits into the variables' values, unless one of the rows has failed."""
@@ -175,18 +205,22 @@ class SumBlock(Block):
             raise ValueError(f"At one of the draws, {self._blame(rows[failed])}.")
         if sites.origin.any():
             digits += sites.origin.astype(np.int64)
+        digits = self.coding.decode(digits)
         found = {}
-        for rv, (var, part) in zip(self.variables, sites.layout.slices.items()):
-            values = digits[:, part].reshape(len(rows), *sites.layout.point[var].shape)
+        for rv, (var, part) in zip(self.variables, self.coding.own.slices.items()):
+            values = digits[:, part].reshape(len(rows), *self.coding.own.point[var].shape)
             if var.ndim < rv.ndim:  # The label of a one-hot row.
-                values = np.eye(sites.size[part.start], dtype=np.int8)[values]
+                values = np.eye(
+                    self._planner.point[self._planner.inputs[rv]].shape[-1], dtype=np.int8
+                )[values]
             found[rv.name] = values
         return found
 
     def narrowest_dtype(self, rv: Variable) -> Any:
         """Return the smallest signed type that holds every value."""
         sites = self.summation.sites
-        return np.min_scalar_type(-int((np.abs(sites.origin) + sites.size).max(initial=0)))
+        reach = abs(self.coding.matrix) @ (np.abs(sites.origin) + sites.size)
+        return np.min_scalar_type(-int((reach + np.abs(self.coding.shift)).max(initial=0)))
 
     def is_possible(self, row: np.ndarray) -> bool:
         """Tell whether any state has a positive probability, given a row."""
@@ -206,20 +240,23 @@ class SumBlock(Block):
             )
 
     def _blame(self, row: np.ndarray) -> str:
-        culprits = blame(self.summation, self.layout, self.terms, self._model, row)
+        culprits = blame(self.summation, self.coding, self.layout, self.terms, self._model, row)
         names = listing(rv.name for rv in self.variables)
         return f"{listing(culprits) or 'the model'} has probability zero for every state of {names}"
 
     def _beliefs(self, rows: np.ndarray, slot: np.ndarray) -> np.ndarray:
         """Return the probabilities of some slots, given each row."""
         beliefs = np.empty((len(rows), slot.size))
-        packed = pack(self.summation.schedule)
+        kernels = self.summation.kernels
         tables = self._tables.function()
-        beliefs_at(packed, tables.handle, as_rows(rows), slot, beliefs, np.empty((len(rows), 0)))
+        no_values = np.empty((len(rows), 0))
+        kernels.beliefs_at(kernels.packed, tables.handle, as_rows(rows), slot, beliefs, no_values)
         return beliefs
 
     def rare_values(self, given: Given, chance: float) -> list[RareValues]:
         """Return the sites' values whose mean probability over some draws is under a chance."""
+        if self.coding.name:  # The beliefs are those of other sites.
+            return []
         sites = self.summation.sites
         firsts = np.cumsum(sites.size) - sites.size
         site = np.repeat(np.arange(sites.count), sites.size)
@@ -240,32 +277,63 @@ class SumBlock(Block):
         return found
 
     @cached_property
+    def _parents(self) -> Layout:
+        """The counts on which the others' prior tails depend."""
+        read = set(ancestors(self.tails.values()))
+        return Layout({var: x for var, x in self.coding.own.point.items() if var in read})
+
+    @cached_property
     def _prior_tails(self) -> Program:
-        return Program(self.layout, list(self.tails.values()))
+        return Program(Layout(self.layout.point | self._parents.point), list(self.tails.values()))
+
+    @cached_property
+    def _means(self) -> tuple[np.ndarray, csr_array, np.ndarray]:
+        """Some slots, and the matrix and the shift from their beliefs to the parents' means."""
+        sites = self.summation.sites
+        own = self.coding.own.positions(self._parents.point)
+        read = np.unique(self.coding.matrix[own].indices)
+        site = np.repeat(read, sites.size[read])
+        digit = np.arange(site.size) - np.searchsorted(site, site)
+        values = (sites.origin[site] + digit, (site, np.arange(site.size)))
+        matrix = self.coding.matrix[own] @ csr_array(values, shape=(sites.count, site.size))
+        return self.summation.slots(site, digit), matrix, self.coding.shift[own]
 
     def beyond(self, rows: np.ndarray) -> np.ndarray:
         """Return, for each row, the mass past the counts' ranges: the prior's or the posterior's.
 
         The posterior's is continued from the last two values, and so cannot see a further mode.
+        The prior's is taken with the counts before each at the next value above their means.
         """
-        beliefs = self._beliefs(rows, self._last_slots(self.tails))
-        last, before = np.split(beliefs, 2, axis=1)
+        ends = self._last_slots(self.tails)
+        slots, matrix, shift = self._means
+        beliefs = self._beliefs(rows, np.append(ends, slots))
+        last, before = np.split(beliefs[:, : ends.size], 2, axis=1)
         with np.errstate(all="ignore"):
             posterior = continued(last, before, np.where).sum(axis=1)
-        return np.fmax(posterior, self._prior_tails(rows).sum(axis=1))
+        parents = np.floor(np.nan_to_num((matrix @ beliefs[:, ends.size :].T).T + shift)) + 1
+        return np.fmax(posterior, self._prior_tails(np.hstack([rows, parents])).sum(axis=1))
 
     def mass_beyond(self, rv: Variable) -> Variable:
         """Return the same for one count, as an expression of the other variables."""
         slots = self._last_slots([rv])
         beliefs = self.summation.beliefs(slots)
         last, before = beliefs[: slots.size // 2], beliefs[slots.size // 2 :]
-        return pt.maximum(continued(last, before, pt.where).sum(), self.tails[rv])
+        prior = self.tails[rv]
+        if self._parents.size:
+            [prior] = substitute([prior], self._typical_parents)
+        return pt.maximum(continued(last, before, pt.where).sum(), prior)
+
+    @cached_property
+    def _typical_parents(self) -> dict[Variable, Variable]:
+        slots, matrix, shift = self._means
+        means = combination(matrix, self.summation.beliefs(slots)) + shift
+        return self._parents.sections(pt.floor(means) + 1)
 
     def _last_slots(self, counts: Collection[Variable]) -> np.ndarray:
         """Return the slots of some counts' last values, and then those of the values before."""
         sites = self.summation.sites
-        own = [var for rv, var in zip(self.variables, sites.layout.slices) if rv in counts]
-        site = sites.layout.positions(own)
+        own = [var for rv, var in zip(self.variables, self.coding.own.slices) if rv in counts]
+        site = self.coding.own.positions(own)
         last = self.summation.slots(site, sites.size[site] - 1)
         return np.append(last, last - 1)
 
@@ -278,7 +346,7 @@ class SumBlock(Block):
         example = read_variables(rvs, draws, self._model, arrays)
         if any(example[var.name].shape != x.shape for var, x in self.layout.point.items()):
             return True  # Whatever reads the draws next says what is wrong with them.
-        width = self.layout.size + 2 * self.summation.sites.count
+        width = self.layout.size + 2 * self.summation.sites.count + self._means[0].size
         for stride in [max(draws.size // _FIRST_LOOK, 1), 1] if arrays else [draws.size]:
             for chunk in chunks(draws.shape, width, stride):
                 rows = join(self.layout, read(arrays, chunk), len(range(*chunk[1:])))

@@ -29,3 +29,14 @@ def site_probabilities(
         shape = (len(beliefs), *sites.layout.point[var].shape, values.size)
         found.append(Probabilities(values, chances.reshape(shape)))
     return found
+
+
+def by_value(
+    levels: np.ndarray, chances: np.ndarray, lower: float, upper: float, shape: tuple[int, ...]
+) -> Probabilities:
+    """Return a variable's law from each element's own levels, which may repeat or be impossible."""
+    element, place = np.nonzero((lower <= levels) & (levels <= upper))
+    values, column = np.unique(levels[element, place].astype(np.int64), return_inverse=True)
+    found = np.zeros((len(chances), len(levels), values.size))
+    np.add.at(found, (slice(None), element, column), chances[:, element, place])
+    return Probabilities(values, found.reshape(len(chances), *shape, values.size))

@@ -10,15 +10,19 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from scipy.sparse import csr_array
 
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.marginal.block import Conditional, Given, Need
-from pymc_stein.marginal.discrete.conditional_kernel import beliefs_at, laws_at, moments_at
-from pymc_stein.marginal.discrete.elimination import pack
+from pymc_stein.marginal.discrete.conditional_kernel import laws_at, moments_at
 from pymc_stein.marginal.discrete.expectation import Expectation
+from pymc_stein.marginal.discrete.kernels import general_kernels, kernels_for
 from pymc_stein.marginal.discrete.summation import Summation
 from pymc_stein.marginal.terms import ModelTerms
+
+_MODERATE = 1e9
+"""Up to this size, a statistic's moments cannot depend on the beliefs that transfers drop."""
 
 
 class SumConditional(Conditional):
@@ -40,14 +44,16 @@ class SumConditional(Conditional):
         read = set(ancestors(graphs))
         self.inputs = Layout({var: value for var, value in terms.point.items() if var in read})
         self._tables = Program(self.inputs, graphs)
-        self._packed = pack(plan.schedule)
+        is_moderate = plan.fixed is not None and not (np.abs(plan.fixed) > _MODERATE).any()
+        self._kernels = (kernels_for if is_moderate else general_kernels)(plan.schedule)
+        self._merging: csr_array | None = None
         self._counts = plan.counts() if plan.is_sum else None
         self.size = plan.size
         self.is_finite = plan.is_finite
         if self._counts is not None:
             self.levels = self._counts.levels
         elif not plan.is_sum and plan.fixed is not None:
-            self.levels = plan.fixed.reshape(self.size, -1)
+            self.levels, self._merging = _merged(plan.fixed.reshape(self.size, -1))
         if self.levels.size:
             self.provides = frozenset({Need.MOMENTS, Need.PROBABILITIES, Need.LEVELS})
 
@@ -66,7 +72,7 @@ class SumConditional(Conditional):
         rows = given.rows(self.inputs) if self.inputs.size else np.empty((1, 0))
         results = [np.zeros((len(rows), *shape)) for shape in shapes]
         tables = self._tables.function()
-        kernel(self._packed, tables.handle, rows, self._plan.slot, *more, *results)
+        kernel(self._kernels.packed, tables.handle, rows, self._plan.slot, *more, *results)
         return results if self.inputs.size else [part.repeat(given.count, 0) for part in results]
 
     def _beliefs(self, given: Given) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +80,10 @@ class SumConditional(Conditional):
         plan = self._plan
         shape = (-1, self.size, plan.slot.size // self.size)
         shapes = [plan.slot.shape, plan.slot.shape if plan.fixed is None else (0,)]
-        beliefs, values = self._run(beliefs_at, given, shapes)
+        beliefs, values = self._run(self._kernels.beliefs_at, given, shapes)
+        if self._merging is not None:
+            merged = np.array([self._merging @ row for row in beliefs])
+            return merged.reshape(-1, *self.levels.shape), self.levels[None]
         return beliefs.reshape(shape), (values if plan.fixed is None else plan.fixed).reshape(shape)
 
     def moments(self, given: Given, centre: np.ndarray) -> np.ndarray:
@@ -97,7 +106,7 @@ class SumConditional(Conditional):
 
     def is_possible(self, given: Given) -> np.ndarray:
         """Tell at which draws any state of the sites has a positive probability."""
-        beliefs, _ = self._run(beliefs_at, given, [self._plan.slot.shape, (0,)])
+        beliefs, _ = self._run(self._kernels.beliefs_at, given, [self._plan.slot.shape, (0,)])
         return ~np.isnan(beliefs[:, 0])
 
     def rare_moments(self, given: Given, chance: float) -> np.ndarray:
@@ -106,7 +115,7 @@ class SumConditional(Conditional):
         The result is (draw, order, element), for the orders 1 to 4.
         """
         plan = self._plan
-        beliefs, values = self._run(beliefs_at, given, [plan.slot.shape] * 2)
+        beliefs, values = self._run(self._kernels.beliefs_at, given, [plan.slot.shape] * 2)
         result = np.zeros((len(beliefs), 4, self.size))
         with np.errstate(all="ignore"):
             terms = np.where(beliefs > 0, beliefs * values, 0.0)
@@ -124,3 +133,17 @@ class SumConditional(Conditional):
             return self._beliefs(given)[0]
         more = (self._plan.element, counts.entries)
         return self._run(laws_at, given, [counts.levels.shape], *more)[0]
+
+
+def _merged(levels: np.ndarray) -> tuple[np.ndarray, csr_array | None]:
+    """Keep each value once, if that leaves far fewer, as with the difference of two counts.
+
+    The matrix adds the probabilities of the equal ones up.
+    """
+    distinct, column = np.unique(levels.ravel(), return_inverse=True)
+    if 4 * distinct.size > levels.shape[1]:
+        return levels, None
+    place = np.arange(len(levels)).repeat(levels.shape[1]) * distinct.size + column
+    entries = (np.ones(levels.size), (place, np.arange(levels.size)))
+    merging = csr_array(entries, shape=(len(levels) * distinct.size, levels.size))
+    return np.tile(distinct, (len(levels), 1)), merging

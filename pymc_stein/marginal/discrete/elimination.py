@@ -43,12 +43,12 @@ class Schedule(NamedTuple):
     """Each site's number in the model."""
 
 
-_HEADER = len(Schedule._fields) + 1
+HEADER = len(Schedule._fields) + 1
 
 
 def pack(schedule: Schedule) -> np.ndarray:
     """Return a schedule as one array, unsigned to spare Numba its test for negative indices."""
-    ends = np.cumsum([_HEADER, *map(len, schedule)])
+    ends = np.cumsum([HEADER, *map(len, schedule)])
     return np.concatenate([ends, *schedule]).astype(np.uint32)
 
 
@@ -69,7 +69,7 @@ def first_linked(s: Schedule) -> int:
 
 
 @lean
-def _load_rows(s: Schedule, tables: np.ndarray, slots: np.ndarray) -> float:
+def load_rows(s: Schedule, tables: np.ndarray, slots: np.ndarray) -> float:
     """Add the tables up in their rows, and take each row's largest entry out of it."""
     for k in range(slots.size):
         slots[k] = 0.0
@@ -87,7 +87,7 @@ def _load_rows(s: Schedule, tables: np.ndarray, slots: np.ndarray) -> float:
 
 
 @lean
-def _sum_alone(s: Schedule, slots: np.ndarray) -> float:
+def sum_alone(s: Schedule, slots: np.ndarray) -> float:
     """Turn the rows of the sites that share no factor into their laws."""
     exponentiate(slots[: s.row_start[first_linked(s)]])
     logs = 0.0
@@ -205,14 +205,14 @@ def _sum_linked_in_logs(s: Schedule, slots: np.ndarray, laws: np.ndarray) -> flo
 @lean
 def eliminate(s: Schedule, tables: np.ndarray, slots: np.ndarray, laws: np.ndarray) -> float:
     """Return the log of the sum. Leave the lone sites' laws in their rows, the rest in ``laws``."""
-    total = _load_rows(s, tables, slots)
+    total = load_rows(s, tables, slots)
     if not total > -np.inf:
         return -np.inf
     linked = _sum_linked(s, slots, laws)
     if np.isnan(linked):
-        _load_rows(s, tables, slots)
+        load_rows(s, tables, slots)
         linked = _sum_linked_in_logs(s, slots, laws)
-    return total + linked + _sum_alone(s, slots)
+    return total + linked + sum_alone(s, slots)
 
 
 @hot
@@ -262,7 +262,7 @@ def workspace(s: Schedule) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _total_and_beliefs(packed: int, tables: int, beliefs: int) -> float:
-    s = unpack(carray(packed, carray(packed, _HEADER, np.uint32)[-1], np.uint32))
+    s = unpack(carray(packed, carray(packed, HEADER, np.uint32)[-1], np.uint32))
     slots, laws = workspace(s)
     total = eliminate(s, carray(tables, s.target.size, np.float64), slots, laws)
     out = carray(beliefs, s.target.size, np.float64)
@@ -278,7 +278,7 @@ address its derivative in each entry, which is that entry's probability."""
 
 
 @hot
-def _draw(law: np.ndarray, size: int, u: float) -> int:
+def draw_digit(law: np.ndarray, size: int, u: float) -> int:
     """Invert a law's distribution function, without a branch that could not be predicted."""
     total = 0.0
     for k in range(size):
@@ -293,9 +293,10 @@ def _draw(law: np.ndarray, size: int, u: float) -> int:
 
 
 @lean
-def _draw_state(
+def draw_state(
     s: Schedule, slots: np.ndarray, laws: np.ndarray, stream: np.ndarray, digits: np.ndarray
 ) -> None:
+    """After :func:`eliminate`, draw each site given those that went after it."""
     first = first_linked(s)
     for r in range(s.site.size - 1, -1, -1):
         size = int64(s.row_start[r + 1]) - int64(s.row_start[r])
@@ -308,7 +309,7 @@ def _draw_state(
                 place += stride * digits[s.site[other]]
                 stride *= int64(s.row_start[other + 1]) - int64(s.row_start[other])
             law = laws[place:]
-        digits[s.site[r]] = _draw(law, size, uniform(stream))
+        digits[s.site[r]] = draw_digit(law, size, uniform(stream))
 
 
 @kernel
@@ -329,5 +330,5 @@ def draw_states(
             tables = np.ascontiguousarray(call(handle, rows[n]))
             if eliminate(s, tables, slots, laws) == -np.inf:
                 return n
-        _draw_state(s, slots, laws, stream, digits[n])
+        draw_state(s, slots, laws, stream, digits[n])
     return -1

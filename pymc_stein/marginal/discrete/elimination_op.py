@@ -14,8 +14,10 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_stein.graph.program import Translation, translates
 from pymc_stein.graph.pytensor_internals import register_for_numba
-from pymc_stein.marginal.discrete.elimination import Schedule, pack, total_and_beliefs
+from pymc_stein.marginal.discrete import elimination, transfer_kernel
+from pymc_stein.marginal.discrete.elimination import Schedule
 from pymc_stein.marginal.discrete.elimination_rule import record_sum
+from pymc_stein.marginal.discrete.kernels import kernels_for
 
 _SERIAL = itertools.count()
 """Older releases of nutpie refuse a model in which two shared variables have one name."""
@@ -24,7 +26,14 @@ _SERIAL = itertools.count()
 class Eliminate(Op):
     """From the tables and their packed schedule: the log of the sum, and each entry's belief."""
 
-    __props__ = ()
+    __props__ = ("by_transfers",)
+
+    def __init__(self, by_transfers: bool = False) -> None:
+        self.by_transfers = by_transfers
+
+    def kernel(self) -> Any:
+        """Return the compiled kernel."""
+        return (transfer_kernel if self.by_transfers else elimination).total_and_beliefs()
 
     def make_node(self, tables: Variable, packed: Variable) -> Apply:
         """Apply the op."""
@@ -37,15 +46,18 @@ class Eliminate(Op):
             raise ValueError("The tables do not have the size that the sum was planned for.")
         outputs[1][0] = beliefs = np.empty_like(tables)
         addresses = (array.ctypes.data for array in (packed, tables, beliefs))
-        outputs[0][0] = np.asarray(total_and_beliefs().ctypes(*addresses))
+        outputs[0][0] = np.asarray(self.kernel().ctypes(*addresses))
 
 
 def eliminate(tables: Variable, schedule: Schedule) -> tuple[Variable, Variable]:
     """Return the log of the sum over all states, and its derivative in each entry."""
     # As data, the schedule stays out of the machine code and out of its key in the cache.
-    packed = pack(schedule)
+    kernels = kernels_for(schedule)
+    packed = kernels.packed
     name = f"schedule_{next(_SERIAL)}"
-    return Eliminate()(tables, pytensor.shared(packed, name, shape=packed.shape))
+    return Eliminate(kernels.by_transfers)(
+        tables, pytensor.shared(packed, name, shape=packed.shape)
+    )
 
 
 def _unpacked(packed: np.ndarray) -> Schedule:
@@ -55,7 +67,7 @@ def _unpacked(packed: np.ndarray) -> Schedule:
 @register_for_numba(Eliminate)
 def _for_numba(op: Eliminate, **kwargs: Any) -> Any:
     """Call the kernel by name, so that no model compiles it again and no cache holds an old one."""
-    external = total_and_beliefs().external
+    external = op.kernel().external
 
     @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
     def total(tables: np.ndarray, packed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

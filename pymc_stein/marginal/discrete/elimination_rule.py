@@ -8,8 +8,9 @@ from pymc_stein.graph.program import NotCovered, Routine
 from pymc_stein.graph.program.cells import Cells, constant, joined
 from pymc_stein.graph.program.operations import Code
 from pymc_stein.graph.program.tape import Tape
-from pymc_stein.marginal.discrete.elimination import Schedule, pack, total_and_beliefs
+from pymc_stein.marginal.discrete.elimination import Schedule
 from pymc_stein.marginal.discrete.equal_sites import multiplicities, restricted
+from pymc_stein.marginal.discrete.kernels import kernels_for
 
 _NARROW = 8
 """With up to so many values, the kernel's loop over a site's row is too short to be vectorised."""
@@ -49,7 +50,8 @@ def _by_kernel(tape: Tape, schedule: Schedule, tables: Cells) -> Cells:
             raise NotCovered("the derivative of the beliefs")
         return tape.apply(Code.SCALE, weights[:, :1], results[:, 1:])
 
-    routine = Routine("Eliminate", total_and_beliefs().address, pack(schedule))
+    kernels = kernels_for(schedule)
+    routine = Routine("Eliminate", kernels.total_and_beliefs().address, kernels.packed)
     return tape.call(routine, tables[None], tables.size, pull_back)[0]
 
 

@@ -17,6 +17,7 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import flatten, stabilise
 from pymc_stein.marginal.block import CannotLeaveOut, Folds, Given
+from pymc_stein.marginal.discrete.coding import Coding
 from pymc_stein.marginal.discrete.elimination import Schedule, pack
 from pymc_stein.marginal.discrete.enumeration import Enumeration, sites_read
 from pymc_stein.marginal.discrete.leave_out_kernel import Pieces, log_ratios
@@ -36,7 +37,7 @@ class LeaveOut:
     Parameters
     ----------
     model_terms : ModelTerms
-    terms, summation, layout
+    terms, coding, summation, layout
         Those of the block.
     in_labels : callable
         Writes graphs of the model's inputs in the block's sites.
@@ -47,6 +48,7 @@ class LeaveOut:
         self,
         model_terms: ModelTerms,
         terms: Mapping[Variable, Variable],
+        coding: Coding,
         summation: Summation,
         layout: Layout,
         in_labels: Callable[[list[Variable]], list[Variable]],
@@ -60,8 +62,9 @@ class LeaveOut:
             # together. A state with invalid parameters is impossible whatever is left out.
             elements, checks = in_labels(stabilise(model_terms.apart_from_checks(rv)))
             kept[rv.name] = checks
-            grouped += _tables_by_element(elements, labels.ravel(), summation)
+            grouped += _tables_by_element(coding.statistic(elements), labels.ravel(), summation)
         try:
+            kept = dict(zip(kept, coding.terms(list(kept.values()))))
             rest = Summation(kept, summation.sites, summation.point)
         except NotSummable as reason:
             raise CannotLeaveOut(str(reason)) from None

@@ -12,7 +12,7 @@ from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import substitute
-from pymc_stein.marginal.discrete.elimination import draw_states, pack
+from pymc_stein.marginal.discrete.coding import Coding
 from pymc_stein.marginal.discrete.elimination_op import eliminate
 from pymc_stein.marginal.discrete.summation import Summation
 from pymc_stein.model.initial_values import initial_points
@@ -30,10 +30,12 @@ def draw_digits(
 ) -> tuple[np.ndarray, int]:
     """Return a state for each row, and the first row that has none, or -1."""
     digits = np.empty((len(rows), summation.sites.count), dtype=np.int64)
-    packed = pack(summation.schedule)
+    kernels = summation.kernels
     stream = stream_of(rng)
     function = tables.function()
-    return digits, draw_states(packed, function.handle, as_rows(rows), stream, digits)
+    return digits, kernels.draw_states(
+        kernels.packed, function.handle, as_rows(rows), stream, digits
+    )
 
 
 def _values(layout: Layout, row: np.ndarray) -> dict[Variable, np.ndarray]:
@@ -48,6 +50,7 @@ def is_possible(summation: Summation, layout: Layout, row: np.ndarray) -> bool:
 
 def blame(
     summation: Summation,
+    coding: Coding,
     layout: Layout,
     terms: Mapping[Variable, Variable],
     model: Model,
@@ -63,7 +66,7 @@ def blame(
         eased[table.values] = pt.constant(np.where(np.isfinite(values), values, breach))
     tables = Program(layout, summation.closed(substitute([summation.open_entries], eased)))
     [digits], _ = draw_digits(summation, tables, row[None], np.random.default_rng(0))
-    state = _values(summation.sites.layout, digits + summation.sites.origin)
+    state = _values(coding.own, coding.decode((digits + summation.sites.origin)[None])[0])
     evaluator = Evaluator(state | _values(layout, row))
     names = []
     for owner, term in terms.items():

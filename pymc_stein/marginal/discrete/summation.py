@@ -17,11 +17,15 @@ from pymc_stein.graph.rewriting import flatten, merge_branch_logarithms, substit
 from pymc_stein.marginal.discrete.elimination import Schedule
 from pymc_stein.marginal.discrete.elimination_op import eliminate
 from pymc_stein.marginal.discrete.enumeration import Enumeration, sites_read
+from pymc_stein.marginal.discrete.kernels import Kernels, kernels_for, suits_transfers
 from pymc_stein.marginal.discrete.ordering import WIDEST, Ordering, find_ordering
 from pymc_stein.marginal.discrete.schedule import lay_out
 
 _MOST_STATES = 4096
 """The most joint states of several sites in which a term is evaluated in full."""
+
+_COST_OF_A_PRODUCT = 0.1
+"""What an entry costs in a product of matrices, beside one in the general elimination."""
 
 
 class NotSummable(Exception):
@@ -39,6 +43,8 @@ class Summation:
         None of them may have a window.
     point : dict
         A value for each input of the terms.
+    transitions : bool
+        Whether to look for tables that the steps of a chain of counts share.
 
     Attributes
     ----------
@@ -53,8 +59,13 @@ class Summation:
     """
 
     def __init__(
-        self, terms: Mapping[str, Variable], sites: Sites, point: Mapping[Variable, np.ndarray]
+        self,
+        terms: Mapping[str, Variable],
+        sites: Sites,
+        point: Mapping[Variable, np.ndarray],
+        transitions: bool = False,
     ) -> None:
+        self._transitions = transitions
         self.sites = sites
         self.point = point
         self._expander, expressions = expander_for(terms, sites, point, None)
@@ -73,13 +84,25 @@ class Summation:
         self.least_work = max([sites.count, *(len(t.sites) * t.run for t in tables)])
         entries = [np.prod(table.values.type.shape, dtype=float) * table.run for table in tables]
         enumerated = sum(part.work for part in self._enumerations)
-        self.work = max(entries, default=0.0) + self.ordering.entries + enumerated
-        if self.work > 2 * MOST_ENTRIES:
-            raise NotSummable(f"one sum would take about {self.work:.0e} operations")
+        work = max(entries, default=0.0) + self.ordering.entries + enumerated
+        if work > 2 * MOST_ENTRIES:
+            raise NotSummable(f"one sum would take about {work:.0e} operations")
+        self.work = work - self._saved_by_sharing(tables)
+
+    def _saved_by_sharing(self, tables: list[Table]) -> float:
+        """Return the work that is saved where the steps of chains share their matrices."""
+        sizes = self.ordering.scope_sizes.prod(axis=1, dtype=float)
+        if not suits_transfers(sizes, self.ordering.scopes.shape[1]):
+            return 0.0
+        pairs = [table.values.type.shape for table in tables if table.sites.shape[1] > 1]
+        distinct = sum(rows * width for rows, width in pairs)
+        return max(sizes.sum() - distinct, 0.0) * (1 - _COST_OF_A_PRODUCT)
 
     def _add(self, name: str, expression: Variable) -> None:
         expander = self._expander
-        expansion = expander.expand(expression, constants=True, density=True)
+        expansion = expander.expand(
+            expression, constants=True, density=True, transitions=self._transitions
+        )
         for table, _ in expansion.local:
             self._add_table(name, table)
         wide = []
@@ -164,6 +187,11 @@ class Summation:
     def schedule(self) -> Schedule:
         """The steps of the sum."""
         return lay_out(self.tables, self.ordering)
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        """The schedule as the kernels take it, and those kernels."""
+        return kernels_for(self.schedule)
 
     @cached_property
     def open_entries(self) -> Variable:
