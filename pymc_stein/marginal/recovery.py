@@ -7,6 +7,9 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_stein.graph.evaluation import Evaluator
+from pymc_stein.graph.rewriting import defined_everywhere
+from pymc_stein.graph.variables import observations
 from pymc_stein.marginal.block import Block, Given
 from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.messages import listing, progress
@@ -27,6 +30,25 @@ def given_draws(rvs: Sequence[Variable], draws: Draws, terms: ModelTerms) -> Arr
                 f"{name!r} has the shape {value.shape} in the trace and {shape} in the model."
             )
     return arrays
+
+
+def require_fitting_data(terms: ModelTerms) -> None:
+    """Refuse a model in which some variable has not followed the data to its new shape."""
+    for rv, data in observations(terms.model).items():
+        [density] = defined_everywhere([terms.term_of(rv)])
+        shape = Evaluator({}).shape(data)
+        try:
+            fits = Evaluator(terms.point).value(density).shape == shape[: density.ndim]
+        except (ValueError, IndexError, AssertionError):
+            fits = False
+        if not fits:
+            read = terms.inputs_of([rv])
+            shapes = (f"{v.name} {terms.point[terms.inputs[v]].shape}" for v in read)
+            raise ValueError(
+                f"The new data of {rv.name!r}, with the shape {shape}, does not fit the model's "
+                f"other data or its variables: {listing(shapes)}. Set all the data at once, and "
+                "let the labels follow it, with dims= or with shape=data.shape."
+            )
 
 
 def given_in(arrays: Arrays, chunk: Chunk) -> Given:

@@ -61,12 +61,29 @@ def typical_start(model: Model) -> dict[str, np.ndarray]:
 
     A draw from a vague prior can be zero or enormous, and would decide what is summed.
     """
+    stale = dict.fromkeys(_outgrown(model), "support_point")
     drawn = [rv for rv in model.free_RVs if is_prior(model.rvs_to_initial_values.get(rv))]
     if drawn:
-        start = initial_points(model, dict.fromkeys(drawn, "support_point"))(0)
+        start = initial_points(model, stale | dict.fromkeys(drawn, "support_point"))(0)
         if all(np.isfinite(value).all() for value in start.values()):
             return start
-    return initial_points(model)(0)
+    return initial_points(model, stale)(0)
+
+
+def _outgrown(model: Model) -> list[Variable]:
+    """Return the variables whose initial values have the shape of data that has been replaced."""
+    arrays = {
+        rv: np.shape(value)
+        for rv, value in model.rvs_to_initial_values.items()
+        if None in rv.type.shape and isinstance(value, np.ndarray | list)
+    }
+    if not arrays:
+        return []
+    try:
+        now = initial_points(model, dict.fromkeys(arrays, "support_point"), natural=True)(0)
+    except NotImplementedError:  # A distribution has no start of its own.
+        return []
+    return [rv for rv, shape in arrays.items() if now[rv.name].shape != shape]
 
 
 def without_initial_values(model: Model) -> Model:

@@ -15,6 +15,7 @@ from pymc_stein.marginal.folds import Shapes, declared, grouped, one_by_one
 from pymc_stein.marginal.likelihood import Likelihood
 from pymc_stein.marginal.pinned import pinned_variables
 from pymc_stein.marginal.plan import Plan, plan_of
+from pymc_stein.marginal.recovery import require_fitting_data
 from pymc_stein.messages import TALKATIVE, listing, warn
 from pymc_stein.model.lookup import require_model, variable_names
 from pymc_stein.model.recorded import data_groups, labelled_draws
@@ -90,8 +91,11 @@ def log_likelihood(
             "The trace is weighted, and az.loo would ignore its weights. Call pymc_stein.resample "
             "first, and pass its result."
         )
-    found = likelihood_group(draws, plan_of(model), var_names, by, progressbar)
+    plan = plan_of(model)
     if changed := changed_data(draws, model):
+        require_fitting_data(plan.terms)
+    found = likelihood_group(draws, plan, var_names, by, progressbar)
+    if changed:
         warn(
             f"The model's data {listing(changed)} differs from the trace's, so this is the log "
             "likelihood of data that the draws were not fitted to. It can score held-out data, "

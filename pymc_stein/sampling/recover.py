@@ -1,6 +1,6 @@
 """Exact draws, probabilities and likeliest states of the variables that can be summed out."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -14,9 +14,8 @@ from pymc_stein.factors.sites import is_discrete
 from pymc_stein.marginal.block import CUT_SHORT, Block
 from pymc_stein.marginal.classification import classify
 from pymc_stein.marginal.plan import Plan, plan_of
-from pymc_stein.marginal.recovery import Recovery
+from pymc_stein.marginal.recovery import Recovery, require_fitting_data
 from pymc_stein.messages import TALKATIVE, listing, tell, warn
-from pymc_stein.model.log_density import model_data
 from pymc_stein.model.lookup import require_model, variable_names
 from pymc_stein.model.recorded import data_groups
 from pymc_stein.model.recorded_data import changed_data
@@ -93,8 +92,9 @@ def recover(
     groups = groups_of(trace)
     plan = plan_of(model)
     given = Draws(groups)
+    if changed := changed_data(given, model):
+        require_fitting_data(plan.terms)
     named = _named(var_names, plan, output)
-    changed = changed_data(given, model)
     replaced = _replaced(plan, named, bool(changed), output)
     if changed or any(rv.name in given.posterior for rv in replaced):
         groups = _without_outdated(groups, model, replaced, changed)
@@ -102,7 +102,8 @@ def recover(
     wanted = named or [rv for rv in lacking if output == "draws" or is_discrete(rv)]
     planned = [b for b in plan.blocks_over(lacking) if not set(wanted).isdisjoint(b.variables)]
     # Whoever names the variables, or asks for classes, means the parameters to stay as they are.
-    if changed and ((not named and output == "draws") or _reads_rows(planned, plan, changed)):
+    is_meant = bool(named) or output != "draws"
+    if changed and (not is_meant or _reads_old_rows(planned, given, changed)):
         _warn_of_new_data(changed, wanted, groups["posterior"], model)
     blocks = [block.covering(Draws(groups)) for block in planned]
     widened = [rv.name for block in blocks if block not in planned for rv in block.truncated]
@@ -164,19 +165,12 @@ def _with_deterministics(rvs: list[Variable], plan: Plan) -> set[str]:
     return {var.name for var in [*rvs, *following]}
 
 
-def _reads_rows(blocks: Sequence[Block], plan: Plan, changed: list[str]) -> bool:
-    """Tell whether a fitted variable is as long as the new data, and may be of the old rows."""
-    data = model_data(plan.model)
-    lengths = {data[name].shape[:1] for name in changed} - {()}
-    read = [plan.terms.inputs[plan.model[name]] for block in blocks for name in block.reads]
-    # A class's parameters are as long as a few new rows only by chance, but nothing tells so.
-    dims = plan.model.named_vars_to_dims
-    rows = {dims[name][0] for name in changed if dims.get(name)}
-    return any(
-        plan.terms.point[var].shape[:1] in lengths
-        and not (rows and dims.get(var.name) and rows.isdisjoint(dims[var.name]))
-        for var in read
-    )
+def _reads_old_rows(blocks: Sequence[Block], draws: Draws, changed: list[str]) -> bool:
+    """Tell whether a fitted variable is as long as the old data, and so may belong to its rows."""
+    stored = [group for name, group in draws.groups.items() if name.endswith("_data")]
+    lengths = {group[name].shape[:1] for group in stored for name in changed if name in group}
+    read = {name for block in blocks for name in block.reads}.intersection(draws.posterior)
+    return any(draws.posterior[name].shape[2:3] in lengths - {()} for name in read)
 
 
 def _warn_of_new_data(
@@ -195,10 +189,16 @@ def _without_outdated(
 ) -> Groups:
     """Drop some variables, and all that followed from them or from data that has changed."""
     sources = {rv.name for rv in replaced}.union(changed)
+    dims = model.named_vars_to_dims
+    # Data that only a deterministic reads is not in ``changed``, but has the rows' dim.
+    rows = {dims[name][0] for name in sources if changed and dims.get(name)} - {None}
     outdated = {rv.name for rv in replaced} | {
         var.name
         for var in model.deterministics
-        if any(read.name in sources for read in ancestors([var], model.basic_RVs))
+        if any(
+            read.name in sources or (read in model.data_vars and rows & {*dims.get(read.name, ())})
+            for read in ancestors([var], model.basic_RVs)
+        )
     }
     result = {name: group for name, group in groups.items() if name not in _COMPUTED_FROM_DRAWS}
     for name in {"posterior", "warmup_posterior"} & set(groups):
@@ -207,6 +207,18 @@ def _without_outdated(
         used = {dim for var in group.values() for dim in var.dims}.union(SAMPLE_DIMS)
         result[name] = group.drop_dims(set(group.dims) - used)
     return result
+
+
+def _require_same_lengths(posterior: xr.Dataset, found: Mapping[str, xr.DataArray]) -> None:
+    """Refuse new draws that xarray would cut, or pad with NaN, to the rows of old ones."""
+    for name, array in found.items():
+        for dim, length in array.sizes.items():
+            if posterior.sizes.get(dim, length) != length:
+                old = listing(key for key in posterior if dim in posterior[key].dims)
+                raise ValueError(
+                    f"{name!r} has {length} along {dim!r} in the model, and the trace has "
+                    f"{posterior.sizes[dim]}, for {old or 'no variable'}. Drop that dim from it."
+                )
 
 
 def add_summed(
@@ -224,7 +236,9 @@ def add_summed(
             continue
         draws = Draws(groups[name])
         recovery = Recovery(draws, plan.terms, blocks, wanted)
-        posterior = draws.posterior.assign(recovery.run(rng, progressbar))
+        found = recovery.run(rng, progressbar)
+        _require_same_lengths(draws.posterior, found)
+        posterior = draws.posterior.assign(found)
         known = [var.name for var in model.unobserved_RVs if var.name in posterior]
         groups[name] = posterior.drop_vars(list(posterior)).assign(
             {key: posterior[key] for key in dict.fromkeys([*known, *posterior])}

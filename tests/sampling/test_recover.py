@@ -104,6 +104,29 @@ def test_a_fitted_variable_of_the_old_rows_is_not_passed_off_as_new():
             ps.recover(trace, output="probabilities")
 
 
+def test_what_belonged_to_the_old_rows_is_not_in_the_way():
+    with pm.Model(coords={"site": list("ab")}):
+        count = pm.Poisson("count", pm.Gamma("rate", 2, 1), dims="site", initval=np.array([3, 1]))
+        pm.Binomial("y", count, 1.0, observed=pm.Data("seen", [3, 1], dims="site"))
+        pm.Deterministic("density", pm.Data("area", [1.0, 2.0], dims="site") * 2, dims="site")
+        trace = ps.recover({"rate": [[1.0]]}, random_seed=1)
+        pm.set_data({"seen": [0, 4, 2], "area": np.ones(3)}, coords={"site": list("xyz")})
+        new = ps.recover(trace, "count", random_seed=1)["posterior"]
+    assert new["count"][0, 0].to_series().to_dict() == {"x": 0, "y": 4, "z": 2}
+
+
+@pytest.mark.parametrize("new", [[1.0], [1.0, 2.0]])
+def test_labels_of_a_fixed_length_cannot_take_new_rows(new):
+    with pm.Model():
+        mean = pm.Bernoulli("z", 0.5, shape=3) * pm.Normal("mu")
+        pm.Normal("y", mean, observed=pm.Data("seen", [1.0, 2.0, 3.0]))
+        trace = ps.recover({"mu": [[1.0]]}, random_seed=1)
+        pm.set_data({"seen": new})
+        for call in (ps.recover, ps.log_likelihood):
+            with pytest.raises(ValueError, match="let the labels follow it"):
+                call(trace)
+
+
 def test_bad_input():
     case = enumerated.occupancy()
     never_seen = case.draws | {"p": np.zeros((2, 3, 3))}
