@@ -213,3 +213,15 @@ def test_sample_stores_it_with_steps_too():
     trace = ps.sample(5, tune=5, model=model, random_seed=1, **stored, **QUIET)
     again = ps.log_likelihood({"mu": trace["posterior"]["mu"]}, model=model)
     assert_equal(trace["log_likelihood"]["y"], again["log_likelihood"]["y"].values)
+
+
+def test_sample_warns_and_keeps_its_draws():
+    options = {"tune": 20, "random_seed": 1, "idata_kwargs": {"log_likelihood": True}} | QUIET
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=3), observed=[0, 3, 1])
+        with pytest.warns(ps.SteinWarning, match="rate could not be integrated"):
+            assert ps.sample(5, **options)["log_likelihood"]["y"].shape == (2, 5, 3)
+    with pm.Model():
+        pm.Potential("y", -(pm.Normal("mu") ** 2))
+        with pytest.warns(ps.SteinWarning, match="no log likelihood.*Potential"):
+            assert ps.sample(5, **options)["posterior"]["mu"].shape == (2, 5)

@@ -38,5 +38,5 @@ def by_value(
     element, place = np.nonzero((lower <= levels) & (levels <= upper))
     values, column = np.unique(levels[element, place].astype(np.int64), return_inverse=True)
     found = np.zeros((len(chances), len(levels), values.size))
-    np.add.at(found, (slice(None), element, column), chances[:, element, place])
+    np.add.at(found.transpose(1, 2, 0), (element, column), chances[:, element, place].T)
     return Probabilities(values, found.reshape(len(chances), *shape, values.size))
