@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 Cells: TypeAlias = np.ndarray
 
@@ -73,17 +74,8 @@ def distinct(columns: Sequence[Cells] | Cells) -> tuple[np.ndarray, np.ndarray] 
     kinds = 1 + np.count_nonzero(ordered[1:] != ordered[:-1])
     if 2 * kinds > count:
         return None
-    if kinds == 1:
-        first = np.zeros(1, dtype=np.int64)
-        kind = np.zeros(count, dtype=np.int64)
-    else:
-        # Unlike ``np.unique``, this needs no stable sort, which is several times slower.
-        order = np.argsort(key)
-        starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
-        first = np.minimum.reduceat(order, starts)
-        kind = np.empty(count, dtype=np.int64)
-        kind[order] = np.repeat(np.argsort(np.argsort(first)), np.diff(starts, append=count))
-        first.sort()
+    kind, _ = pd.factorize(key)  # It numbers the kinds as they first appear, and needs no sort.
+    first = np.searchsorted(np.maximum.accumulate(kind), np.arange(kinds))
     if all((column[first][kind] == column).all() for column in columns):
         return first, kind
     return None  # Two rows had one hash.
