@@ -71,6 +71,9 @@ class _KernelLibrary(JITCodeLibrary):
         for function in self._final_module.functions:
             if _is_copy(function) or not (self.has_entry or function.is_declaration):
                 function.linkage = Linkage.internal
+                # The loader lists even a private name, and would send other code to this copy,
+                # whose arguments LLVM may have changed.
+                function.name += ".private"
         super()._optimize_final_module()
 
 
