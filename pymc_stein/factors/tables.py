@@ -126,6 +126,8 @@ class _Lowering:
         var, size = pt.as_tensor(var), self.evaluator.size(var)
         if size > 8 * index.size + 64 and self.elements.gate.form(var) is Form.ELEMENTWISE:
             return self._elementwise(var, index, np.array(True))  # Compute only what is needed.
+        if var.ndim == 0:  # A reshape takes far longer to build, and then to rewrite away.
+            return pt.shape_padleft(var, index.ndim)
         if size == 1:
             return var.reshape((1,) * index.ndim)
         if size == index.size and (index.ravel() == np.arange(size)).all():

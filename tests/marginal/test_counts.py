@@ -226,9 +226,13 @@ def test_recover_widens_a_range_that_sample_would_not_pay_for():
         assert "flipped" in ps.explain()
         with pytest.warns(ps.SteinWarning, match="mass beyond the range"):
             trace = ps.recover({"rate": np.full((1, 2), 3000.0)}, random_seed=1)
-        with pytest.raises(ValueError, match="beyond any range"):
-            ps.recover({"rate": np.full((1, 2), 1e9)})
     assert_mean(trace.posterior["n"].values.ravel(), 900 + 0.7 * 3000)
+
+
+def test_recover_refuses_a_count_beyond_any_range():
+    with pm.Model(), pytest.raises(ValueError, match="beyond any range"):
+        pm.Binomial("y", pm.Poisson("n", pm.Exponential("rate", 0.1)), 0.3, observed=900)
+        ps.recover({"rate": np.full((1, 2), 1e9)})
 
 
 def test_the_summed_model_sees_data_pull_a_count_out_of_its_range():

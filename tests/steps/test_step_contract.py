@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import multiprocessing
 import warnings
 
 import numpy as np
@@ -64,8 +65,10 @@ def test_exact_law_and_statistics(kind):
 
 
 @kinds
-@pytest.mark.parametrize("options", [{"cores": 2}, {"cores": 2, "mp_ctx": "spawn"}])
+@pytest.mark.parametrize("options", [{"cores": 2}, {"cores": 2, "mp_ctx": "forkserver"}])
 def test_a_seed_gives_the_same_draws_in_any_process(kind, options):
+    # A server's children share no memory with this process, yet PyMC is imported only once.
+    multiprocessing.set_forkserver_preload(["pymc"])
     here, there = drawn(kind), drawn(kind, **options)
     for name in MEANS:
         np.testing.assert_array_equal(here.posterior[name], there.posterior[name])
