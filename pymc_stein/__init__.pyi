@@ -23,6 +23,7 @@ from .plots.pair import plot_pair as plot_pair
 from .plots.stein_error import plot_stein_error as plot_stein_error
 from .plots.tempering import plot_tempering as plot_tempering
 from .plots.transitions import plot_transitions as plot_transitions
+from .relabelling.relabel import relabel as relabel
 from .sampling.explain import explain as explain
 from .sampling.log_likelihood import log_likelihood as log_likelihood
 from .sampling.marginalize import marginalize as marginalize

@@ -24,7 +24,7 @@ LAYERS = """
     marginal.discrete marginal.gaussian
     marginal.plan
     marginal.completion
-    steps estimation.findings estimation.sample estimation.reasons
+    steps relabelling estimation.findings estimation.sample estimation.reasons
     estimation.estimates estimation.family estimation.sources
     estimation.query estimation.reader
     estimation.context estimation.routes

@@ -35,9 +35,13 @@ _STORED_DIGITS = 1e-5
 
 
 def missing(context: Context) -> float:
-    """Return the share of the posterior that the sampler may have been unable to enter."""
+    """Return the share of the posterior that the sampler may have been unable to enter.
+
+    Draws that a longer run might have relabelled otherwise count too, as they may belong elsewhere.
+    """
     diverging = context.draws.stat("diverging")
-    return 0.0 if diverging is None else min(_PER_DIVERGENCE * float(diverging.mean()), 1.0)
+    behind = 0.0 if diverging is None else _PER_DIVERGENCE * float(diverging.mean())
+    return min(behind + context.draws.doubtful_order, 1.0)
 
 
 def of_unseen_event(context: Context) -> float:
@@ -448,6 +452,6 @@ def missing_by_level(context: Context, level: np.ndarray) -> np.ndarray | float:
     """Return the share of each level that the sampler may have missed: most where it diverged."""
     diverging = context.draws.stat("diverging")
     if diverging is None or not diverging.any():
-        return 0.0
+        return missing(context)
     rates = np.bincount(level, diverging.ravel()) / np.bincount(level)
     return missing(context) * np.maximum(rates / diverging.mean(), 1.0)

@@ -32,6 +32,8 @@ class Finding:
     """The name of a family of controls that cannot be used, or ``EVERY_FAMILY``."""
     floor: float = 0.0
     """The least error that a corrected row may claim, in standard deviations of the row."""
+    of_mixing: bool = False
+    """Whether label switching would explain it, and would then be the better thing to say."""
 
 
 def unfit(reason: str, message: str = "", remedy: str = "") -> Finding:

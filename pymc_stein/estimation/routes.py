@@ -1,9 +1,10 @@
 """Which arrays of a statistic follow the plan's routes, on this trace and for this estimator."""
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_stein.estimation.query import Query, Request
-from pymc_stein.marginal.plan import plan_of
+from pymc_stein.marginal.plan import Plan, plan_of
 from pymc_stein.marginal.routes import Route
 from pymc_stein.model.log_density import join, natural_function
 from pymc_stein.model.statistic import Arrays, Part, read_variables
@@ -58,9 +59,17 @@ def _kind(route: Route) -> tuple:
 def _route(query: Query, part: Part) -> Route:
     plan = query.plan()
     route = plan.route(part, query.draws)
+    # To marginalise what the classes were ordered by would average over all their orders again.
+    if any(rv.name in query.draws.relabelled_by for rv in _marginalised(plan, route)):
+        return Route(plan.whole)
     if all(own.size == part.size and _is_as_computed(query, part) for own in route.conditionals):
         return route
     return Route(plan.whole)
+
+
+def _marginalised(plan: Plan, route: Route) -> list[Variable]:
+    """Return all that a route may marginalise, in the density or in the statistic."""
+    return [*route.marginal.variables, *(plan.marginal.variables if route.conditionals else ())]
 
 
 def _is_as_computed(query: Query, part: Part) -> bool:

@@ -51,6 +51,12 @@ class Scored:
             )
         context = Context.read(query, request, Reader(draws.shape, query.statistic, source))
         findings = []
+        if draws.overlapping:
+            told = (
+                "The relabelled classes overlap, so the draws are cut off, and even perfect ones "
+                "have a discrepancy. Pass the trace as it was sampled."
+            )
+            findings.append(remark(told))
         if target is not None and (names := changed_data(draws, target.model)):
             told = (
                 f"The model's data {listing(names)} is not the trace's, so the draws are compared "

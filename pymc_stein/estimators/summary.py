@@ -11,7 +11,7 @@ from pymc_stein.estimation.conclusion import conclude
 from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.controls.score import langevin_pair
 from pymc_stein.estimation.estimates import Candidate, Estimates
-from pymc_stein.estimation.findings import Finding, warning_of
+from pymc_stein.estimation.findings import Finding, remark, warning_of
 from pymc_stein.estimation.labels import row_labels
 from pymc_stein.estimation.preparation import prepare
 from pymc_stein.estimation.quantities.conditional_laws import conditional_quantiles
@@ -30,9 +30,10 @@ from pymc_stein.estimators.selection import (
 )
 from pymc_stein.estimators.table import SummaryTable
 from pymc_stein.marginal.block import Need
-from pymc_stein.messages import warn
+from pymc_stein.messages import listing, warn
 from pymc_stein.numerics.diagnostics import bulk_and_tail_sizes, rank_r_hat
 from pymc_stein.numerics.shortest_interval import error_of_ends, shortest_interval
+from pymc_stein.relabelling.switching import switched_classes
 from pymc_stein.traces.containers import SAMPLE_DIMS
 from pymc_stein.traces.draws import Draws
 
@@ -133,6 +134,8 @@ def summary(
     request = Request(moves, score, logp, grad, need=Need.MOMENTS, or_plain=True)
     wanted = _Wanted(ci_prob, ci_kind, with_sizes=kind in ("all", "diagnostics"))
     columns, told = _all_rows(whole, request, wanted)
+    if switching := _label_switching(whole):
+        told = switching + [finding for finding in told if not finding.of_mixing]
     columns = columns.set_axis(row_labels(whole.statistic)).iloc[shown]
     labels = list(columns.index)
     reasons = {
@@ -147,6 +150,21 @@ def summary(
         table.attrs["warning"] = warning
         warn(warning)
     return table
+
+
+def _label_switching(query: Query) -> list[Finding]:
+    """Find classes that change places, which the model must confirm to be exchangeable."""
+    if query.model is None:
+        return []
+    return [
+        remark(
+            f"The classes along {dim!r} change places between chains or draws (label switching), "
+            f"in {listing(names)}. A row about one class then mixes several, and its r_hat and "
+            "errors do not show whether the chains have converged. Summarise "
+            f"pymc_stein.relabel(trace, {dim!r}) instead."
+        )
+        for dim, names in switched_classes(query.draws, query.model)
+    ]
 
 
 def _all_rows(

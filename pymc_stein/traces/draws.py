@@ -79,7 +79,25 @@ class Draws:
     @property
     def summed(self) -> set[str]:
         """The variables that were summed out while sampling, and drawn afterwards."""
-        return set(filter(None, str(self.posterior.attrs.get("summed", "")).split(", ")))
+        return self._listed("summed")
+
+    @property
+    def relabelled_by(self) -> set[str]:
+        """The variables from which ``relabel`` read each draw's order of the classes."""
+        return self._listed("relabelled_by")
+
+    @property
+    def overlapping(self) -> set[str]:
+        """The dims along which ``relabel`` has ordered classes that overlap."""
+        return self._listed("overlapping")
+
+    @property
+    def doubtful_order(self) -> float:
+        """The share of the draws that ``relabel`` might have put in another order."""
+        return float(self.posterior.attrs.get("doubtful_order", 0.0))
+
+    def _listed(self, key: str) -> set[str]:
+        return set(filter(None, str(self.posterior.attrs.get(key, "")).split(", ")))
 
     def completed(self, variables: Mapping[str, xr.DataArray]) -> "Draws":
         """Return the same draws with more variables, which the sampler did not make."""

@@ -1,6 +1,7 @@
 """Whether the chains agree, and if not, whether each keeps to one mode."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -88,15 +89,17 @@ def disagreement(about: str, modes: int, separately: bool) -> Finding:
     """Return the finding for chains that disagree, in so many modes (zero if unsettled)."""
     told = f"The chains disagree about {about}"
     if not modes:
-        return unfit(
+        unsettled = unfit(
             "the chains disagree",
             f"{told}: they have not converged, or sit in different modes, so even the plain error "
             "bars are doubtful.",
             "Run longer chains, or use ParallelTempering.",
         )
+        return replace(unsettled, of_mixing=True)
     message = (
         f"{told}: they sit in different modes. Whatever differs between those gets a plain "
         "estimate, which weighs each mode by its chains and not by its probability. Use relabel if "
         "the modes differ only in the order of some classes, and otherwise ParallelTempering."
     )
-    return Finding(message=message, refuses=False, drops=EVERY_FAMILY if separately else "")
+    drops = EVERY_FAMILY if separately else ""
+    return Finding(message=message, refuses=False, drops=drops, of_mixing=True)

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_stein.estimation.checks.provenance import is_approximation
 from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.findings import EVERY_FAMILY, Finding, remark, unfit
+from pymc_stein.messages import listing
 from pymc_stein.traces.draws import Draws
 
 FEWEST_DRAWS = 100
@@ -33,6 +34,7 @@ def check_trace(context: Context) -> Iterator[Finding]:
     yield from check_size(context.draws)
     yield from check_overlap(context)
     yield from check_record(context)
+    yield from check_relabelling(context.draws)
 
 
 def check_axes(draws: Draws) -> Iterator[Finding]:
@@ -63,6 +65,18 @@ def check_overlap(context: Context) -> Iterator[Finding]:
             f"draws, with Pareto k {found.pareto_k:.2f}. The error bars are widened, and may "
             "still be too narrow.",
             "Sample the target itself.",
+        )
+
+
+def check_relabelling(draws: Draws) -> Iterator[Finding]:
+    """Find draws that press on the edge of the one order of the classes that they were put in."""
+    if dims := listing(map(repr, sorted(draws.overlapping))):
+        yield unfit(
+            "the relabelled classes overlap",
+            f"The relabelled classes along {dims} overlap, so the draws are cut off where two "
+            "would change places. That sets them further apart than the data do. The error "
+            "bars are widened for the doubt about where to cut.",
+            "Report what does not depend on the order, from the trace as it was sampled.",
         )
 
 

@@ -1,6 +1,7 @@
 """What is amiss in the statistic's own draws."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,11 +29,11 @@ _UNSEEN_CHANGE = (
     "error bar means nothing. Run longer chains, or reach the change with sample_flat."
 )
 _APART = (
-    "The chains disagree about {}, so it gets a plain estimate, and even that error bar is "
+    "The chains disagree about {}, so the estimates are plain, and even their error bars are "
     "doubtful. Run longer chains, unless they sit in different modes."
 )
 _SLOW = (
-    "There are too few effective draws of {}, so it gets a plain estimate with a rough error bar. "
+    "There are too few effective draws of {}, so the estimates are plain, with rough error bars. "
     "Run longer chains."
 )
 
@@ -78,5 +79,8 @@ def _check_mixing(context: Context, tested: np.ndarray) -> Iterator[Finding]:
     apart, slow = np.zeros((2, tested.size), dtype=bool)
     apart[tested] = diagnostics.plain_r_hat(series) > MOST_R_HAT
     slow[tested] = len(context.training) / autocorrelation_time(series) < _FEWEST_EFFECTIVE
-    yield from _refusal(context, apart, "the chains disagree about it", _APART)
-    yield from _refusal(context, slow & ~apart, "too few effective draws", _SLOW)
+    findings = [
+        *_refusal(context, apart, "the chains disagree about it", _APART),
+        *_refusal(context, slow & ~apart, "too few effective draws", _SLOW),
+    ]
+    yield from (replace(finding, of_mixing=True) for finding in findings)

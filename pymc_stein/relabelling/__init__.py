@@ -1,0 +1,1 @@
+"""Classes that change places between draws: recognise that, and undo it."""
