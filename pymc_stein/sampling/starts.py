@@ -18,6 +18,7 @@ from pymc_stein.factors.supports import support
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program.cells import joined
+from pymc_stein.graph.rewriting import defined_everywhere
 from pymc_stein.graph.variables import observations
 from pymc_stein.marginal.terms import ModelTerms
 from pymc_stein.messages import listing
@@ -143,11 +144,15 @@ class _Search:
 
     @cached_property
     def _densities(self) -> list[Variable]:
-        return list(self.terms.affected_by(self.rvs).values())
+        """The terms, in no stable form: where one underflows, the circuit has the last word."""
+        written = list(self.terms.written(self.rvs).values())
+        return defined_everywhere(written, self.terms.model.check_bounds)
 
     @cached_property
     def _circuit(self) -> Circuit:
-        return circuit_of(self.terms, self.rvs)
+        circuit = circuit_of(self.terms, self.rvs)
+        circuit.link()
+        return circuit
 
     @cached_property
     def _moves(self) -> Moves:

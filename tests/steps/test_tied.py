@@ -20,7 +20,8 @@ from pymc_stein.steps.tied import proposal, updates
 from pymc_stein.steps.tied.step import TiedFlip
 from pymc_stein.steps.tied.ties import find_ties
 from tests import bugs_models, models
-from tests.exact import assert_law, assert_mean, enumerate_model, run_step
+from tests.exact import as_point, assert_law, assert_mean, enumerate_model, full_logp, run_step
+from tests.grammar import random_graph, random_point
 
 
 def exactly(left, right):
@@ -129,6 +130,35 @@ def test_the_transition_matrix_is_reversible_and_irreducible(case):
     assert connected_components(matrix > 0)[0] == 1
 
 
+def check_graph(seed):
+    """Compare the changes along some moves with PyMC's own density, on a random graph."""
+    model = random_graph(seed, (20 if seed % 2 else 4, 3))
+    rng = np.random.default_rng(seed)
+    logp = full_logp(model)
+    points = (random_point(model, rng) for _ in range(30))
+    if (point := next((own for own in points if np.isfinite(logp(own))), None)) is None:
+        return ["no possible state"]
+    step = TiedFlip(["x", "z", "k"], model=model, initial_point=point)
+    circuit, moves = step.built()
+    for _ in range(4):
+        state = np.concatenate([np.ravel(value) for value in point.values()])
+        other = np.concatenate([np.ravel(value) for value in random_point(model, rng).values()])
+        move = (other - state) * (rng.random(state.size) < 0.3)
+        move[moves.node.size :] = 0
+        [found] = changes(
+            circuit.state, state, moves.node, move[None, : moves.node.size].astype(int)
+        )
+        exact = logp(as_point(state + move, point)) - logp(point)
+        assert found == pytest.approx(exact, abs=1e-7 * (1 + abs(logp(point))))
+        point = step.step(point)[0]
+    return ["whole" if circuit.whole else "circuit"]
+
+
+@pytest.mark.slow
+def test_random_graphs():
+    assert {"whole", "circuit"} <= {path for seed in range(8) for path in check_graph(seed)}
+
+
 @cases
 def test_draws_follow_the_law(case):
     step, states, law = solved(case)
@@ -165,7 +195,7 @@ def test_a_move_reaches_only_its_own_row():
         c = circuit.state
         size = len(c.node) - 1
         edges = csr_array(
-            (np.ones(c.readers.size), c.readers, c.node[:, updates.READERS]), (size, size)
+            (np.ones(c.readers.size), c.readers, c.node[:, updates.READERS].copy()), (size, size)
         )
         return breadth_first_order(edges, moves.node[0])[0].size
 

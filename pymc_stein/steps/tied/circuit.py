@@ -19,6 +19,7 @@ from pymc_stein.graph.program import NotCovered, Program, Translation
 from pymc_stein.graph.program.cells import Cells, is_slot, joined, numbers, slot_numbers
 from pymc_stein.graph.program.operations import Code
 from pymc_stein.graph.rewriting import descendants, frontier
+from pymc_stein.native.calls import HANDLE_SIZE
 from pymc_stein.steps.tied import updates
 from pymc_stein.steps.tied.scalar_tape import ScalarTape
 
@@ -77,7 +78,7 @@ class Circuit:
         tape = ScalarTape()
         shapes = {var: evaluator.shape(var) for var in [*layout.point, *settled]}
         inputs = {var: tape.array(shape, var in variables) for var, shape in shapes.items()}
-        programs = [Program(layout, settled, check_bounds=check_bounds, strict=True)]
+        self._programs = [Program(layout, settled, check_bounds=check_bounds, strict=True)]
 
         translation = Translation(tape, inputs, check_bounds)
         cells = {}
@@ -87,13 +88,21 @@ class Circuit:
                 cells[name] = translation.results(own)
             except NotCovered:
                 read = set(ancestors(own)).intersection(variables)
-                cells[name] = [tape.opaque(len(programs), joined([inputs[var] for var in read]))]
-                programs.append(Program(layout, [terms[name].sum()], check_bounds=check_bounds))
+                cells[name] = [
+                    tape.opaque(len(self._programs), joined([inputs[var] for var in read]))
+                ]
+                self._programs.append(
+                    Program(layout, [terms[name].sum()], check_bounds=check_bounds)
+                )
                 self.whole.append(name)
         faults = joined([*tape.bad_indices, *tape.failed_assertions])
         faults = tape.add_up(1, np.zeros(faults.size, dtype=int), faults)
-        self._functions = [program.function() for program in programs]  # Kept for their handles.
         self._lay_out(tape, cells, faults)
+
+    def link(self) -> None:
+        """Make ``state`` ready to run. That may compile, which a look at its structure need not."""
+        self._functions = [program.function() for program in self._programs]
+        self.state.handles[:] = [function.handle for function in self._functions]
 
     def _lay_out(self, tape: ScalarTape, cells: dict[str, list[Cells]], faults: Cells) -> None:
         """Fill the kernels' arrays. The nodes are the slots, and then the constants."""
@@ -128,7 +137,7 @@ class Circuit:
             listed=nodes(flat.listed),
             weights=flat.weights,
             calls=tape.calls,
-            handles=np.array([function.handle for function in self._functions]),
+            handles=np.zeros((len(self._programs), HANDLE_SIZE), dtype=np.int64),
             point_size=self.layout.size,
             faults=int(nodes(faults)[0]),
             queue=np.full(tape.levels.max() + 1, updates.END),

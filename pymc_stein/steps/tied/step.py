@@ -71,6 +71,7 @@ class TiedFlip(Step):
 
     def _build(self) -> tuple[Circuit, Moves]:
         circuit = Circuit(self._terms, self.vars, self._layout, self.model.check_bounds)
+        circuit.link()
         priors = prior_evaluator(self.model, self._start)
         supports = [support(rv, priors) for rv in self._rvs]
         return circuit, moves_of(circuit, supports)
