@@ -162,7 +162,7 @@ def dice():
     """JAGS moves dice together only for an exact total. Any other has a chance of exp(-50)."""
     total = bugs_models.dice_data()
     faces = ", ".join(f"faces[{i}]" for i in range(1, 13))
-    text = f"for (i in 1:12) {{ faces[i] ~ dcat(rep(1, 6)) }}; total ~ dsum({faces})"
+    text = f"for (i in 1:12) {{ faces[i] ~ dcat(rep(1, 6)) }}\n total ~ dsum({faces})"
     return text, {"total": [total]}, {"faces": (total + np.arange(12)) // 12}, "faces"
 
 

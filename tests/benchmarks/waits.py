@@ -109,12 +109,13 @@ def textbook_models():
     return table([*header, "JAGS, to 1,000 effective draws"], _with_medians(rows))
 
 
-def tied_counts(length=10_000):
+def tied_counts(length=5000):
     """The worst parameter's effective draws, without the estimators' gain, per second of waiting.
 
     JAGS makes a longer run than ours, so that its warm-up counts for little.
     """
-    wait("warm-up", "bugs_models.dice 40")
+    for model in ("poisson_multinomial 3", "dail_madsen 3 2"):  # These compile further kernels.
+        wait("warm-up", f"bugs_models.{model}")
     found = _run([f"bugs_models.{name}" for name in bugs.TIED], "ours")
     rows = []
     for build, (title, ours) in zip(bugs.TIED.values(), found):

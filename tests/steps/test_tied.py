@@ -20,7 +20,15 @@ from pymc_stein.steps.tied import proposal, updates
 from pymc_stein.steps.tied.step import TiedFlip
 from pymc_stein.steps.tied.ties import find_ties
 from tests import bugs_models, models
-from tests.exact import as_point, assert_law, assert_mean, enumerate_model, full_logp, run_step
+from tests.exact import (
+    as_point,
+    assert_covers,
+    assert_law,
+    assert_mean,
+    enumerate_model,
+    full_logp,
+    run_step,
+)
 from tests.grammar import random_graph, random_point
 
 
@@ -163,6 +171,15 @@ def test_random_graphs():
 def test_draws_follow_the_law(case):
     step, states, law = solved(case)
     assert_law(run_step(step, 3000, tune=50)[0], states, law)
+
+
+def test_the_estimators_hold_on_a_trace_of_tied_moves():
+    step, states, law = solved(total)
+    options = {"model": step.model, "progressbar": False}
+    unsummed = {"callback": lambda **_: None}
+    trace = ps.sample(500, tune=50, chains=2, cores=1, random_seed=1, **options, **unsummed)
+    assert "tied_rate" in trace.sample_stats
+    assert_covers(ps.summary(trace, ["n", "a"], **options), law @ states, "mean", "mcse_mean")
 
 
 def test_a_copy_gives_the_same_draws_and_nothing_adapts_after_warm_up():
