@@ -42,7 +42,8 @@ if TYPE_CHECKING:
 _FIRST_LOOK = 100
 """So few draws show most ranges that are too short."""
 _CELLS = 2_000_000
-"""The search for rare values takes as many draws as have this many beliefs, from 20 to 500."""
+"""The search for rare values takes as many draws as have this many beliefs, up to 500."""
+_FEWEST_DRAWS = 20
 
 
 class SumBlock(Block):
@@ -167,7 +168,13 @@ class SumBlock(Block):
         """Return the sites' beliefs."""
         rows = given.rows(self.layout)
         if self.coding.name:
-            laws = [self._law_as_statistic(var, given) for var in self.coding.own.point]
+            laws = []
+            for var in self.coding.own.point:
+                if (law := self._law_as_statistic(var, given)) is None:
+                    raise ValueError(
+                        f"The probabilities of {var.name!r} would cost too much. Count its draws."
+                    )
+                laws.append(law)
         else:
             laws = site_probabilities(self.summation, partial(self._beliefs, rows))
         impossible = np.isnan(laws[0].chances).reshape(given.count, -1).any(axis=1)
@@ -175,16 +182,14 @@ class SumBlock(Block):
             raise ValueError(f"At one of the draws, {self._blame(rows[impossible.argmax()])}.")
         return {rv.name: law for rv, law in zip(self.variables, laws)}
 
-    def _law_as_statistic(self, var: Variable, given: Given) -> Probabilities:
+    def _law_as_statistic(self, var: Variable, given: Given) -> Probabilities | None:
         """Return the law of one variable's elements, where the sum runs over other sites."""
         if var not in self._laws:
             graph = self.coding.statistic(var)
             with suppress(NotSummable):
                 self._laws[var] = SumConditional(self._planner.terms, self.summation, graph)
         if var not in self._laws or not self._laws[var].levels.size:
-            raise ValueError(
-                f"The probabilities of {var.name!r} would cost too much. Count its draws instead."
-            )
+            return None
         lower, upper = (bound[self.coding.own.slices[var]] for bound in self.coding.own_bounds)
         law = self._laws[var]
         shape = self.coding.own.point[var].shape
@@ -255,14 +260,14 @@ class SumBlock(Block):
 
     def rare_values(self, given: Given, chance: float) -> list[RareValues]:
         """Return the sites' values whose mean probability over some draws is under a chance."""
-        if self.coding.name:  # The beliefs are those of other sites.
-            return []
+        if self.coding.name:
+            return self._rare_as_statistics(given, chance)
         sites = self.summation.sites
         firsts = np.cumsum(sites.size) - sites.size
         site = np.repeat(np.arange(sites.count), sites.size)
         digit = np.arange(site.size) - firsts[site]
         rows = given.rows(self.layout)
-        rows = rows[:: -(-len(rows) // np.clip(_CELLS // site.size, 20, 500))]
+        rows = rows[:: -(-len(rows) // np.clip(_CELLS // site.size, _FEWEST_DRAWS, 500))]
         chances = self._beliefs(rows, self.summation.slots(site, digit)).mean(axis=0)
         usual = np.maximum.reduceat(chances, firsts)[site]
         found = []
@@ -274,6 +279,20 @@ class SumBlock(Block):
                 element = element * sites.size[site[own]] + digit[own]
                 value = np.ones(element.size)
             found.append(RareValues(rv, element, value, chances[own], usual[own]))
+        return found
+
+    def _rare_as_statistics(self, given: Given, chance: float) -> list[RareValues]:
+        """Return the same where the sum runs over other sites, for the laws that can be had."""
+        stride = -(-given.count // _FEWEST_DRAWS)
+        variables = {name: values[::stride] for name, values in given.variables.items()}
+        some = Given(variables, len(range(0, given.count, stride)))
+        found = []
+        for rv, var in zip(self.variables, self.coding.own.point):
+            if var.ndim == rv.ndim and (law := self._law_as_statistic(var, some)) is not None:
+                chances = law.chances.mean(axis=0).reshape(-1, law.values.size)
+                element, place = np.nonzero(chances < chance)
+                own = (chances[element, place], chances.max(axis=1)[element])
+                found.append(RareValues(rv, element, law.values[place].astype(float), *own))
         return found
 
     @cached_property

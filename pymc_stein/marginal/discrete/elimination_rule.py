@@ -9,8 +9,12 @@ from pymc_stein.graph.program.cells import Cells, constant, joined
 from pymc_stein.graph.program.operations import Code
 from pymc_stein.graph.program.tape import Tape
 from pymc_stein.marginal.discrete.elimination import Schedule
-from pymc_stein.marginal.discrete.equal_sites import multiplicities, restricted
-from pymc_stein.marginal.discrete.kernels import kernels_for
+from pymc_stein.marginal.discrete.equal_sites import (
+    multiplicities,
+    restricted,
+    with_equal_factors_shared,
+)
+from pymc_stein.marginal.discrete.kernels import is_by_transfers, kernels_for
 
 _NARROW = 8
 """With up to so many values, the kernel's loop over a site's row is too short to be vectorised."""
@@ -35,7 +39,11 @@ def record_sum(tape: Tape, schedule: Schedule, tables: Cells) -> tuple[Cells, Ce
         weights.append(counts[sites])
     for count in np.unique(counts[~narrow & (counts > 0)]):
         part, entries = restricted(schedule, ~narrow & (counts == count))
-        logs.append(_by_kernel(tape, part, tables[entries])[:1])
+        own = tables[entries]
+        if is_by_transfers(part):
+            part, entries = with_equal_factors_shared(part, own)
+            own = own[entries]
+        logs.append(_by_kernel(tape, part, own)[:1])
         weights.append(np.array([count]))
     terms = joined(logs)
     [total] = tape.add_up(1, np.zeros(terms.size, dtype=np.int64), terms, joined(weights))

@@ -27,6 +27,22 @@ def multiplicities(schedule: Schedule, entries: np.ndarray) -> np.ndarray:
     return counts if 2 * np.count_nonzero(counts) <= counts.size else ones
 
 
+def with_equal_factors_shared(s: Schedule, entries: np.ndarray) -> tuple[Schedule, np.ndarray]:
+    """Keep one of each kind of factor, as when a Python loop has made one for each year.
+
+    Returns the schedule and its entries' places.
+    """
+    source = _sources(s)
+    kind = _row_kinds(s, entries)
+    is_factor = source < kind.size
+    input_slot = s.input_slot.copy()
+    input_slot[is_factor] = s.row_start[kind[source[is_factor]]]
+    # A site's own row is never the one that is kept, as its slots come to hold other numbers.
+    is_own = input_slot < s.row_start[s.site.size]
+    input_slot[is_own] = s.input_slot[is_own]
+    return restricted(s._replace(input_slot=input_slot), np.ones(s.site.size, dtype=bool))
+
+
 def _linked(s: Schedule) -> np.ndarray:
     """Return the places of the sites that share a factor."""
     return np.arange(s.site.size - (s.law_start.size - 1), s.site.size)

@@ -27,6 +27,12 @@ def suits_transfers(clique_sizes: np.ndarray, widest: int) -> bool:
     return widest == 2 and bool(np.mean(clique_sizes) >= _SMALLEST_MATRIX)
 
 
+def is_by_transfers(schedule: Schedule) -> bool:
+    """Tell the same of a schedule's."""
+    widest = 1 + np.diff(schedule.separator_start).max(initial=0)
+    return suits_transfers(np.diff(schedule.law_start), widest)
+
+
 def general_kernels(schedule: Schedule) -> Kernels:
     """Return the kernels that serve any schedule, and keep even the smallest beliefs."""
     calls = (elimination.total_and_beliefs, conditional_kernel.beliefs_at, elimination.draw_states)
@@ -35,8 +41,7 @@ def general_kernels(schedule: Schedule) -> Kernels:
 
 def kernels_for(schedule: Schedule) -> Kernels:
     """Return the quicker kernels."""
-    widest = 1 + np.diff(schedule.separator_start).max(initial=0)
-    if not suits_transfers(np.diff(schedule.law_start), widest):
+    if not is_by_transfers(schedule):
         return general_kernels(schedule)
     batches, order = _batches(schedule)
     header = [2 + batches.size + order.size, len(batches)]

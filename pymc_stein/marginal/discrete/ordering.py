@@ -6,13 +6,16 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from pymc_stein.marginal.discrete.cliques import find_scopes
 
 WIDEST = 12
 """The most sites in a clique. With two values each, that is 4,096 states."""
+
+_MANY_VALUES = 10
+"""Chains of such sites go by products of matrices, which those that run alike can share."""
 
 
 @dataclass
@@ -56,7 +59,7 @@ def find_ordering(size: np.ndarray, factors: Sequence[np.ndarray]) -> Ordering |
         return None
     found = []
     narrowest = max(sites.shape[1] for sites in factors)
-    for order in _orders(graph):
+    for order in _orders(graph, size[others]):
         later = scipy.sparse.triu(graph[order][:, order], format="csr")
         scopes = np.full((order.size, WIDEST), -1)
         if find_scopes(later.indptr.astype(np.int64), later.indices.astype(np.int64), scopes):
@@ -78,7 +81,21 @@ def _neighbours(count: int, factors: Sequence[np.ndarray]) -> scipy.sparse.csr_a
     return scipy.sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
 
 
-def _orders(graph: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
+def _towards_first(graph: scipy.sparse.csr_array) -> np.ndarray:
+    """Return an order that ends each component at its first site, so like ones go the same way."""
+    count, component = connected_components(graph, directed=False)
+    firsts = np.unique(component, return_index=True)[1]
+    hub = graph.shape[0]
+    edges = graph.tocoo()
+    ends = (np.append(edges.row, np.full(count, hub)), np.append(edges.col, firsts))
+    joined = scipy.sparse.csr_array((np.ones(ends[0].size), ends), shape=(hub + 1, hub + 1))
+    order = breadth_first_order(joined, hub, return_predecessors=False)[:0:-1]
+    return order[np.argsort(component[order], kind="stable")]
+
+
+def _orders(graph: scipy.sparse.csr_array, size: np.ndarray) -> Iterator[np.ndarray]:
+    if size.max() >= _MANY_VALUES:
+        yield _towards_first(graph)
     yield reverse_cuthill_mckee(graph, symmetric_mode=True)  # The best for chains and trees.
     yield np.arange(graph.shape[0])  # A lattice's own rows.
     # Minimum degree, for pedigrees and the like. SciPy has it only inside its factorisations.

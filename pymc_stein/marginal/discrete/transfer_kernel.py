@@ -24,7 +24,7 @@ from pymc_stein.marginal.discrete.elimination import (
     unpack,
     workspace,
 )
-from pymc_stein.native.calls import call, exported, hot, inner, kernel, lean
+from pymc_stein.native.calls import call, exported, hot, inner, kernel, lean, vectorised
 from pymc_stein.native.exponential import exponentiate
 from pymc_stein.native.stream import uniform
 
@@ -56,6 +56,11 @@ def _shape(s: Schedule, i: int) -> tuple[int, int]:
     return size, int64(s.message_start[i + 1]) - int64(s.message_start[i])
 
 
+@hot
+def _floored(x: float) -> float:
+    return max(x, _FLOOR * (x > 0.0))
+
+
 @lean
 def _exponentiate_to_floor(logs: np.ndarray) -> None:
     for k in range(logs.size):
@@ -83,7 +88,7 @@ def _fill_matrix(s: Schedule, i: int, slots: np.ndarray, matrix: np.ndarray) -> 
     return top
 
 
-@lean
+@vectorised
 def _fill_vector(s: Schedule, i: int, slots: np.ndarray, vector: np.ndarray) -> tuple[float, float]:
     """Multiply a site's row by its messages, and scale it.
 
@@ -97,15 +102,15 @@ def _fill_vector(s: Schedule, i: int, slots: np.ndarray, vector: np.ndarray) -> 
     for m in range(s.input_start[i], s.input_start[i + 1]):
         if s.input_slot[m] >= s.message_start[0]:
             message = slots[s.input_slot[m] :]
-            top = 0.0
+            total = 0.0
             for k in range(vector.size):
-                vector[k] *= max(message[k], _FLOOR) if message[k] > 0.0 else 0.0
-                top = max(top, vector[k])
-            inverse = 1.0 / top
+                vector[k] *= _floored(message[k])
+                total += vector[k]
+            inverse = 1.0 / total
             for k in range(vector.size):
-                vector[k] = max(vector[k] * inverse, _FLOOR) if vector[k] > 0.0 else 0.0
-            scale *= min(top, 1.0)
-            logs += np.log(top)
+                vector[k] = _floored(vector[k] * inverse)
+            scale *= min(total, 1.0)
+            logs += np.log(total)
     return logs, scale
 
 
@@ -157,19 +162,19 @@ def _forward(
     return logs
 
 
-@lean
+@vectorised
 def _fill_slopes(s: Schedule, i: int, slots: np.ndarray, slopes: np.ndarray) -> float:
-    """Find the slopes of the log sum in a step's message, and return the steepest."""
+    """Find the slopes of the log sum in a step's message, and return their sum."""
     message = slots[s.message_start[i] :]
     if s.separator_start[i] == s.separator_start[i + 1]:
         slopes[0] = 1.0 / message[0]
         return slopes[0]
     beliefs = slots[s.row_start[s.separator[s.separator_start[i]]] :]
-    steepest = 0.0
+    total = 0.0
     for j in range(slopes.size):
         slopes[j] = beliefs[j] / max(message[j], _FLOOR)
-        steepest = max(steepest, slopes[j])
-    return steepest
+        total += slopes[j]
+    return total
 
 
 @inner
