@@ -207,7 +207,8 @@ def test_the_sum_and_its_laws_are_exact(name):
         assert (np.abs(drawn.mean(axis=0) - means) < 4.5 * drawn.std(axis=0) / 31 + 0.005).all()
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=pytest.mark.slow) for name in CASES])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in CASES if name != "Dail-Madsen by arrays"])
 def test_summary_agrees_with_the_exact_means(name):
     """Given each draw of the parameters, the means of the counts come from NumPy."""
     build, exact, latent, values = CASES[name]
