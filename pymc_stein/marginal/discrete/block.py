@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy.sparse import csr_array
 
+from pymc_stein.factors.supports import has_fixed_sum
 from pymc_stein.graph.data import Current
 from pymc_stein.graph.evaluation import Evaluator
 from pymc_stein.graph.layout import Layout
@@ -288,7 +289,9 @@ class SumBlock(Block):
         some = Given(variables, len(range(0, given.count, stride)))
         found = []
         for rv, var in zip(self.variables, self.coding.own.point):
-            if var.ndim == rv.ndim and (law := self._law_as_statistic(var, some)) is not None:
+            if has_fixed_sum(rv):  # No cell can take a rare value by itself.
+                continue
+            if (law := self._law_as_statistic(var, some)) is not None:
                 chances = law.chances.mean(axis=0).reshape(-1, law.values.size)
                 element, place = np.nonzero(chances < chance)
                 own = (chances[element, place], chances.max(axis=1)[element])
