@@ -161,6 +161,10 @@ class Block(Protocol):
     def conditional(self, statistic: Variable, draws: Draws) -> Conditional | None:
         """Return an expression's law given the rest, if it can be had for these draws."""
 
+    pays_in_sampling: bool = True
+    """Whether the sampler gains by it. The estimators may where the sampler does not."""
+    is_graph: bool = True
+    """Whether PyTensor can compile its marginal. If not, only our programs run it at full speed."""
     leaves_funnel: bool = False
     """Whether NUTS does better with these variables flipped beside it, where a step can do that."""
 

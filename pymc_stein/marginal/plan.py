@@ -8,11 +8,13 @@ from functools import cached_property
 from pymc import Model
 from pytensor.graph.basic import Variable
 
+from pymc_stein.factors.sites import is_discrete
 from pymc_stein.marginal.block import Block, Declined
 from pymc_stein.marginal.discrete.planner import find_sums, has_counts, sum_planner
+from pymc_stein.marginal.gaussian.effects.planner import effects_over, find_effects
 from pymc_stein.marginal.gaussian.marginal import CollapsedMarginal, find_collapsed
 from pymc_stein.marginal.routes import Marginal, Route, WithoutBlocks
-from pymc_stein.marginal.terms import ModelTerms
+from pymc_stein.marginal.terms import NO_USABLE_START, ModelTerms
 from pymc_stein.model.memory import remembered_for
 from pymc_stein.model.statistic import Part
 from pymc_stein.traces.draws import Draws
@@ -20,11 +22,8 @@ from pymc_stein.traces.draws import Draws
 Finder = Callable[[ModelTerms, int], Iterable[Block | Declined]]
 """From a model, and how often truncated ranges are doubled, to the blocks of one kind that pay."""
 
-FINDERS: list[Finder] = [find_sums]
+FINDERS: list[Finder] = [find_effects, find_sums]
 """Every kind of block. Where two would share a term, the earlier one has it."""
-
-NO_USABLE_START = (ValueError, IndexError, NotImplementedError)
-"""Planning needs the model's initial point to be usable. The estimators can do without a plan."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +104,10 @@ class Plan:
         """Return blocks of just these variables, whether they pay or not, or refuse by name."""
         ready = [block for block in self.blocks if set(block.variables) <= set(rvs)]
         rest = [rv for rv in rvs if all(rv not in block.variables for block in ready)]
-        found = [*ready, *sum_planner(self.terms, self.widenings).named(rest)]
+        sites = [rv for rv in rest if is_discrete(rv)]
+        found = [*ready, *sum_planner(self.terms, self.widenings).named(sites)]
+        if effects := [rv for rv in rest if not is_discrete(rv)]:
+            found.append(effects_over(self.terms, effects))
         return sorted(found, key=lambda block: min(map(rvs.index, block.variables)))
 
     def summable(self) -> list[Block]:

@@ -19,6 +19,9 @@ from pymc_stein.graph.variables import observations, owners, require_tensors
 from pymc_stein.model.copies import shallow_copy
 from pymc_stein.model.initial_values import typical_start
 
+NO_USABLE_START = (ValueError, IndexError, NotImplementedError)
+"""Planning needs the model's initial point to be usable. Flips and estimators can do without."""
+
 
 class ModelTerms:
     """Each part is worked out when first asked for, so a model with no block costs nothing.
@@ -116,6 +119,15 @@ class ModelTerms:
         """Return the model's random variables that an expression, or a distribution, reads."""
         rvs = {*self.model.free_RVs, *observations(self.model)}
         return rvs.intersection(ancestors(var.owner.inputs if var in rvs else [var], rvs))
+
+    @cached_property
+    def _parents(self) -> dict[Variable, set[Variable]]:
+        return {owner: self.parents(owner) for owner in owners(self.model)}
+
+    def readers(self, rvs: Collection[Variable]) -> list[Variable]:
+        """Return the owners that are among some variables, or read one. No density is written."""
+        found = self._parents.items()
+        return [owner for owner, parents in found if owner in rvs or not parents.isdisjoint(rvs)]
 
     def read_by(self, statistic: Variable) -> set[Variable]:
         """Return the random variables that a statistic reads. It may be one of them."""

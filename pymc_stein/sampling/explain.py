@@ -1,6 +1,7 @@
 """What ``sample`` will do with a model, in words."""
 
 from pymc import Model
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
@@ -48,7 +49,8 @@ def explain(model: Model | None = None) -> str:
     if why := refusal(plan, strategy):
         reasons = dict.fromkeys(model.free_RVs, ("refused", why))
     if left := [rv for rv in model.free_RVs if rv not in reasons]:
-        reasons = reasons | dict.fromkeys(left, _continuous(plan, strategy))
+        sampler, how = _continuous(plan, strategy)
+        reasons = reasons | {rv: (sampler, how + _why_not_integrated(plan, rv)) for rv in left}
     rows = [(rv.name, *reasons[rv]) for rv in model.free_RVs]
     widths = [max((len(row[k]) for row in rows), default=0) for k in range(2)]
     return Explanation("\n".join(f"{a:{widths[0]}}  {b:{widths[1]}}  {c}" for a, b, c in rows))
@@ -73,6 +75,12 @@ def refusal(plan: Plan, strategy: Strategy) -> str:
         f"step can move {listing(stepped)} exactly. Use all the data, or pm.sample_smc for a "
         "Simulator."
     )
+
+
+def _why_not_integrated(plan: Plan, rv: Variable) -> str:
+    if rv in plan.variables:
+        return "; integrated out only by the estimators, since NUTS is quicker with it"
+    return f"; not integrated out: {plan.reasons[rv]}" if rv in plan.reasons else ""
 
 
 def _continuous(plan: Plan, strategy: Strategy) -> tuple[str, str]:

@@ -5,7 +5,6 @@ from functools import partial
 from pymc import Model
 from pytensor.graph.basic import Variable
 
-from pymc_stein.factors.sites import is_discrete
 from pymc_stein.marginal.block import Block
 from pymc_stein.marginal.marginal_model import marginal_model
 from pymc_stein.marginal.plan import Plan, plan_of
@@ -27,7 +26,9 @@ def marginalize(vars: Variables = None, *, model: Model | None = None) -> Model:
     Parameters
     ----------
     vars : variable, name, or list of them, optional
-        By default, all that can be summed.
+        By default, all discrete ones that can be summed. Normal ones that are named are integrated
+        out, if they enter only the means of other normal ones, and those linearly. PyTensor calls
+        that integral through Python, and JAX cannot: :func:`sample` is far quicker.
     model : Model, optional
         By default, the model in context. It is not changed.
 
@@ -41,7 +42,7 @@ def marginalize(vars: Variables = None, *, model: Model | None = None) -> Model:
     Raises
     ------
     ValueError
-        If a variable that is named cannot be summed, if none can, or if an observation is
+        If a variable that is named cannot be marginalised, if none can, or if an observation is
         impossible in every state.
 
     Examples
@@ -67,8 +68,6 @@ def marginalize(vars: Variables = None, *, model: Model | None = None) -> Model:
         rvs = [model.values_to_rvs[var] for var in value_variables(model, vars)]
         if not rvs:
             raise ValueError("vars is empty. Name the variables to sum out, or leave it None.")
-        if names := [rv.name for rv in rvs if not is_discrete(rv) and rv not in plan.variables]:
-            raise ValueError(f"{names[0]!r} cannot be summed out: it is continuous.")
         blocks = plan.blocks_over(rvs)
     for block in blocks:
         block.require_possible([None])

@@ -35,8 +35,9 @@ from pymc_stein.traces.draws import Draws
 def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> Any:
     """Sample a model, with each discrete variable treated in the fastest exact way that we know.
 
-    Labels, hidden states and counts are summed out where that pays. Indicators of a regression
-    move with their coefficients, or with those integrated out. Others are flipped.
+    Labels, hidden states and counts are summed out where that pays, and the Gaussian effects of a
+    normal likelihood are integrated out. Indicators of a regression move with their coefficients,
+    or with those integrated out. Other discrete variables are flipped.
 
     What is left goes to NUTS: nutpie's if that is installed and all of it is continuous, and
     otherwise PyMC's. The summed variables are then drawn exactly. Nothing is compiled for a model
@@ -52,7 +53,8 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
         As for ``pm.sample``. Summed variables need no ``initvals``, and take no memory if
         ``var_names`` leaves them out. Flipped variables that have no initial value start apart.
         With ``step``, ``trace``, ``callback`` or ``return_inferencedata=False`` nothing is summed,
-        and discrete variables that have no step of yours are flipped.
+        and discrete variables that have no step of yours are flipped. Gaussian effects also stay
+        with NUTS if a keyword chooses the compiler, a JAX sampler, or how NUTS starts or scales.
 
     Returns
     -------
@@ -77,11 +79,13 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
     model = require_model(model, "sample")
     TALKATIVE.set(bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet"))
     plan = plan_of(model)
-    if not plan.terms.discrete and not plan.blocks:
-        return _sample_whole(draws, plan, kwargs)
+    if not plan.terms.discrete and not is_for_nuts(model):
+        return equal_lengths(pm.sample(draws, model=model, **kwargs))
     options = read_keywords(model, draws, kwargs)
     while True:
         strategy = _strategy(plan, options)
+        if not plan.terms.discrete and not strategy.blocks:
+            return _sample_whole(draws, plan, options, kwargs)
         started = with_starts(plan.terms, strategy, options)
         if not strategy.blocks and _asks_for_likelihood(options):
             before = _before_completion(started, model)
@@ -108,20 +112,22 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
         plan = wider
 
 
-def _sample_whole(draws: int, plan: Plan, keywords: Mapping[str, Any]) -> Any:
-    """Sample a model with no discrete variable. What we cannot serve goes to PyMC untouched."""
+def _sample_whole(draws: int, plan: Plan, options: Options, keywords: Mapping[str, Any]) -> Any:
+    """Sample a continuous model as written. What we cannot serve goes to PyMC untouched."""
     model = plan.model
-    if is_for_nuts(model):
-        options = read_keywords(model, draws, keywords)
-        ours = options.get("nuts_sampler", "pymc") in ("pymc", "nutpie")
-        if ours and not placed(options, Place.PM_SAMPLE, Place.WHOLE_MODEL):
-            before = _before_completion(options, model)
-            trace = sample_continuous(draws, model, plan.terms.start, before)
-            return completed(trace, plan, [], options)
-        if _asks_for_likelihood(options):
-            trace = pm.sample(draws, model=model, **_before_completion(options, model))
-            return completed(equal_lengths(trace), plan, [], options)
-    return equal_lengths(pm.sample(draws, model=model, **keywords))
+    before = _before_completion(options, model)
+    if _is_our_nuts(options) and not placed(options, Place.WHOLE_MODEL):
+        trace = sample_continuous(draws, model, plan.terms.start, before)
+    elif _asks_for_likelihood(options):
+        trace = equal_lengths(pm.sample(draws, model=model, **before))
+    else:
+        return equal_lengths(pm.sample(draws, model=model, **keywords))
+    return completed(trace, plan, [], options)
+
+
+def _is_our_nuts(options: Options) -> bool:
+    is_known = options.get("nuts_sampler", "pymc") in ("pymc", "nutpie")
+    return is_known and not placed(options, Place.PM_SAMPLE)
 
 
 def _asks_for_likelihood(options: Options) -> bool:
@@ -152,7 +158,9 @@ def _strategy(plan: Plan, options: Options) -> Strategy:
     taken = [model.values_to_rvs.get(var) for step in _given_steps(options) for var in step.vars]
     sampler = options.get("nuts_sampler", "pymc")
     only_nuts = sampler != "pymc"  # The others take no steps.
-    strategy = choose_strategy(plan, not need_whole, tuple(taken), only_nuts)
+    # Settings such as a mass matrix were chosen for the continuous variables as written.
+    by_programs = _is_our_nuts(options) and not placed(options, Place.PYMC_NUTS)
+    strategy = choose_strategy(plan, not need_whole, tuple(taken), only_nuts, by_programs)
     if only_nuts and (
         left := [rv.name for rv in plan.terms.discrete if rv not in strategy.marginalised]
     ):

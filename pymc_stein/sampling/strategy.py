@@ -73,15 +73,20 @@ class Strategy:
 
 
 def choose_strategy(
-    plan: Plan, may_sum: bool = True, taken: tuple = (), only_nuts: bool = False
+    plan: Plan,
+    may_sum: bool = True,
+    taken: tuple = (),
+    only_nuts: bool = False,
+    by_programs: bool = True,
 ) -> Strategy:
     """Follow a plan as far as the caller's keywords allow, and give each variable left its step.
 
     The variables ``taken`` have a step already. With ``only_nuts``, the plan's blocks come first
-    if they leave nothing discrete.
+    if they leave nothing discrete. Unless the density is run ``by_programs``, PyTensor compiles it.
     """
     strategy = Strategy()
-    blocks = plan.blocks if may_sum else ()
+    blocks = [own for own in plan.blocks if own.pays_in_sampling] if may_sum else []
+    blocks = [own for own in blocks if own.is_graph or by_programs]
     no_steps = only_nuts and may_sum and set(plan.terms.discrete) <= set(plan.variables)
     if not no_steps:
         _collapse(strategy, plan, taken)

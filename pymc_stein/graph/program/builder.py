@@ -6,18 +6,49 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_stein.graph.layout import Layout
-from pymc_stein.graph.program import array_rules, loop_rules, matrix_rules  # noqa: F401
+from pymc_stein.graph.program import array_rules, loop_rules, matrix_rules, routines  # noqa: F401
 from pymc_stein.graph.program.assembly import Assembly
-from pymc_stein.graph.program.cells import ONE, joined
+from pymc_stein.graph.program.cells import ONE, Cells, joined
 from pymc_stein.graph.program.derivatives import pull_back, push_forward
 from pymc_stein.graph.program.interpreter import run
 from pymc_stein.graph.program.memory import encode
+from pymc_stein.graph.program.operations import Code, NotCovered, Routine
 from pymc_stein.graph.program.tape import Tape
 from pymc_stein.graph.program.translation import Translation
-from pymc_stein.native.calls import make_handle, map_rows
+from pymc_stein.native.calls import as_rows, make_handle, map_rows
 
 
-class Interpreted:
+class Recorded:
+    """Some cells of a tape as a function of some of its inputs.
+
+    The last ``faults`` cells are counts that make it raise, and are no outputs.
+    """
+
+    def __init__(self, tape: Tape, inputs: Cells, cells: Cells, faults: int = 0) -> None:
+        assembly = Assembly(tape, inputs, cells)
+        self.constants, self.integers = encode(assembly, faults)
+        self._routines = assembly.routines  # The program holds the addresses of their data.
+        self.handle = make_handle(run, self.constants, self.integers)
+        self._width = cells.size - faults
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """Evaluate at each row."""
+        return map_rows(self.handle, as_rows(rows), self._width)
+
+    def record_with_gradient(self, tape: Tape, inputs: Cells) -> Cells:
+        """Call this from another tape. Its outputs must be one number, and that one's gradient."""
+
+        def pull_back(results: Cells, weights: Cells) -> Cells:
+            if weights[:, 2:].any():
+                raise NotCovered("the second derivative of a program")
+            return tape.apply(Code.SCALE, weights[:, 1:2], results[:, 2:])
+
+        data = np.append(self.handle, [inputs.size, self._width])
+        routine = Routine("program", routines.program().address, data, self)
+        return tape.call(routine, inputs[None], self._width, pull_back)[0, 1:]
+
+
+class Interpreted(Recorded):
     """Some expressions, for today's data, as a function that kernels can call.
 
     Parameters
@@ -67,10 +98,7 @@ class Interpreted:
         if not strict or not any(own.size for own in faults):
             faults = []
         counts = [tape.add_up(1, np.zeros(own.size, dtype=int), own) for own in faults]
-        assembly = Assembly(tape, inputs, joined([cells, *counts]))
-        self.constants, self.integers = encode(assembly, len(counts))
-        self._routines = assembly.routines  # The program holds the addresses of their data.
-        self.handle = make_handle(run, self.constants, self.integers)
+        super().__init__(tape, inputs, joined([cells, *counts]), len(counts))
 
     def map(self, rows: np.ndarray, width: int) -> np.ndarray:
         """Evaluate at each row. The result has ``width`` columns."""

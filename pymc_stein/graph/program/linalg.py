@@ -5,6 +5,7 @@ The pull-backs are those of Giles (2008), *Collected matrix derivative results*,
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,11 +51,13 @@ def _fortran(
     pull_back: Callable[[Cells, Cells], Sequence[Cells]],
     overwritten: int = 0,
     room: int = 0,
+    written_out: Callable[[], Cells] | None = None,
 ) -> Cells:
     """Call a routine for each place in some stacks of matrices, which are laid end to end.
 
     Its outputs start as a copy of the last ``overwritten`` inputs. The result is the matrix of the
     given shape with which they begin, and ``room`` more are for the routine's own use.
+    ``written_out`` gives the same matrices by plain arithmetic.
     """
     rows = np.concatenate([_by_columns(stack) for stack in inputs], axis=1)
     size = shape[0] * shape[1]
@@ -78,8 +81,13 @@ def _fortran(
         parts = pull_back(matrices(results), matrices(weights))
         return np.concatenate([_by_columns(part) for part in parts], axis=1)
 
+    def written_rows() -> Cells:
+        assert written_out is not None
+        return np.pad(_by_columns(written_out()), ((0, 0), (1, room + 1)))
+
     routine = Routine(name, routines.fortran().address, np.array(data, dtype=np.int64), kept)
-    return matrices(tape.call(routine, rows, size + room + 1, pull_back_rows))
+    plain = written_out and written_rows
+    return matrices(tape.call(routine, rows, size + room + 1, pull_back_rows, plain))
 
 
 def _by_reference(argument: Any) -> np.ndarray:
@@ -124,7 +132,7 @@ def matmul(tape: Tape, a: Cells, b: Cells) -> Cells:
         if _is_single(b) and not is_slot(b).any():
             return matmul(tape, b.mT, a.mT).mT
     if m * n * k <= _FEW_PRODUCTS or m * n == 1 or k == 1:
-        return total(tape, tape.apply(Code.MULTIPLY, a[..., None, :], b.mT[..., None, :, :]))
+        return _written_product(tape, a, b)
     if _is_single(a) and max(a.ndim, b.ndim) > 2:
         return _side_by_side(lambda a, b: matmul(tape, a, b), a, b)
     a, b = _broadcast(a, b)
@@ -139,7 +147,12 @@ def matmul(tape: Tape, a: Cells, b: Cells) -> Cells:
     def pull_back(product: Cells, weights: Cells) -> list[Cells]:
         return [matmul(tape, weights, b.mT), matmul(tape, a.mT, weights)]
 
-    return _fortran(tape, name, arguments, [a, b], (m, n), pull_back)
+    plain = partial(_written_product, tape, a, b)
+    return _fortran(tape, name, arguments, [a, b], (m, n), pull_back, written_out=plain)
+
+
+def _written_product(tape: Tape, a: Cells, b: Cells) -> Cells:
+    return total(tape, tape.apply(Code.MULTIPLY, a[..., None, :], b.mT[..., None, :, :]))
 
 
 def _known_times(tape: Tape, a: Cells, b: Cells) -> Cells:
@@ -151,8 +164,12 @@ def _known_times(tape: Tape, a: Cells, b: Cells) -> Cells:
         # BLAS is quickest along the longer side.
         tall = a.shape[0] >= a.shape[1]
         return _stored_times(tape, np.asfortranarray(numbers(a if tall else a.T)), b, not tall)
+    return _entries_times(tape, numbers(a), b)
+
+
+def _entries_times(tape: Tape, a: np.ndarray, b: Cells) -> Cells:
     rows, columns = np.nonzero(a)
-    return sparse_times(tape, len(a), rows, columns, numbers(a[rows, columns]), b)
+    return sparse_times(tape, len(a), rows, columns, a[rows, columns], b)
 
 
 def sparse_times(
@@ -181,7 +198,8 @@ def _stored_times(tape: Tape, matrix: np.ndarray, b: Cells, transposed: bool) ->
     def pull_back(product: Cells, weights: Cells) -> list[Cells]:
         return [_stored_times(tape, matrix, weights, not transposed)]
 
-    return _fortran(tape, name, arguments, [b], (m, n), pull_back)
+    plain = partial(_entries_times, tape, matrix.T if transposed else matrix, b)
+    return _fortran(tape, name, arguments, [b], (m, n), pull_back, written_out=plain)
 
 
 def _require_square(a: Cells, height: int) -> None:
@@ -220,7 +238,13 @@ def solve_triangular(tape: Tape, lower: Cells, b: Cells, transposed: bool = Fals
         return [tape.apply(Code.NEGATIVE, _lower(outer)), of_b]
 
     arguments = ["L", "L", "T" if transposed else "N", "N", m, n, 1.0, _IN, m, _OUT, m]
-    return _fortran(tape, "dtrsm", arguments, [lower, b], (m, n), pull_back, m * n)
+
+    def by_inverse() -> Cells:
+        inverse = _lower(solve_triangular(tape, lower, constant(np.eye(m))))
+        return _written_product(tape, inverse.mT if transposed else inverse, b)
+
+    plain = by_inverse if is_slot(b).any() else None
+    return _fortran(tape, "dtrsm", arguments, [lower, b], (m, n), pull_back, m * n, 0, plain)
 
 
 def solve_cholesky(tape: Tape, lower: Cells, b: Cells) -> Cells:

@@ -12,6 +12,8 @@ from pymc_stein.graph.program.operations import Code, Routine
 if TYPE_CHECKING:
     from pymc_stein.graph.program.tape import Tape
 
+RUNNING_SUM = "cumsum"
+
 _NEUTRAL = {Code.MULTIPLY: 1.0, Code.MAXIMUM: -np.inf, Code.MINIMUM: np.inf}
 
 
@@ -90,7 +92,7 @@ def running_sum(tape: "Tape", x: Cells) -> Cells:
     def pull_back(results: Cells, weights: Cells) -> Cells:
         return running_sum(tape, weights[:, :0:-1])[:, ::-1]
 
-    routine = Routine("cumsum", routines.running_sum().address, np.array([length]))
+    routine = Routine(RUNNING_SUM, routines.running_sum().address, np.array([length]))
     return tape.call(routine, _rows(x), length, pull_back)[:, 1:].reshape(x.shape)
 
 

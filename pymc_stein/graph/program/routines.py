@@ -6,10 +6,10 @@ All have the signature of a ``Routine``. Their data is a vector of integers.
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import carray, types
 
 from pymc_stein.graph.program.pointers import address_of, at, call_c, viewed
-from pymc_stein.native.calls import exported, hot
+from pymc_stein.native.calls import HANDLE_SIZE, call_into, exported, hot
 
 _DOUBLES = types.CPointer(types.float64)
 _SIGNATURE = types.float64(types.CPointer(types.int64), _DOUBLES, _DOUBLES)
@@ -109,8 +109,16 @@ def _fortran(data: Any, x: Any, y: Any) -> float:
     return 0.0
 
 
+def _program(data: Any, inputs: Any, out: Any) -> float:
+    """Run another program. The data is its handle, and the numbers of its inputs and outputs."""
+    point = carray(inputs, data[HANDLE_SIZE])
+    call_into(carray(data, HANDLE_SIZE), point, carray(out, data[HANDLE_SIZE + 1]), 0)
+    return 0.0
+
+
 take = exported(_take, _SIGNATURE)
 scatter = exported(_scatter, _SIGNATURE)
 running_sum = exported(_running_sum, _SIGNATURE)
 ordering = exported(_ordering, _SIGNATURE)
 fortran = exported(_fortran, _SIGNATURE)
+program = exported(_program, _SIGNATURE)

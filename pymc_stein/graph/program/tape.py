@@ -71,6 +71,8 @@ class Call(Instruction):
 
     routine: Routine
     pull_back: PullBack | None
+    written_out: Callable[[], Cells] | None
+    """If it is linear in some of its inputs: records the same results by plain arithmetic."""
 
 
 def _require_room(size: int) -> None:
@@ -224,7 +226,12 @@ class Tape:
         return self.apply(Code.ADD, result, constant(offsets)) if offsets.any() else result
 
     def call(
-        self, routine: Routine, inputs: Cells, size: int, pull_back: PullBack | None = None
+        self,
+        routine: Routine,
+        inputs: Cells,
+        size: int,
+        pull_back: PullBack | None = None,
+        written_out: Callable[[], Cells] | None = None,
     ) -> Cells:
         """Call a routine on each row of a matrix of inputs.
 
@@ -232,5 +239,5 @@ class Tape:
         ``pull_back`` records the derivative, by any of the tape's means, including other calls.
         """
         count = len(inputs) * (1 + size)
-        call = Call(Code.CALL, self.size, count, (inputs,), routine, pull_back)
+        call = Call(Code.CALL, self.size, count, (inputs,), routine, pull_back, written_out)
         return self._append(call).reshape(len(inputs), 1 + size)

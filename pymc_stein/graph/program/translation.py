@@ -115,6 +115,12 @@ class Translation:
             other._bind(var, np.asarray(cells))
         return other.results(outputs)
 
+    def branch(self, inputs: Mapping[Variable, Cells]) -> "Translation":
+        """Return a translation that goes on from this one with more inputs, and leaves it alone."""
+        other = Translation(self.tape, {**self._cells, **inputs}, self.check_bounds)
+        other._values = dict(self._values)
+        return other
+
     def is_known(self, var: Variable) -> bool:
         """Tell whether a variable is the same at every point."""
         return var in self._values

@@ -7,7 +7,6 @@ of that coefficient's indicator. Either may have no spread.
 from collections.abc import Mapping
 
 import numpy as np
-import scipy.special
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -17,19 +16,19 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.locality import Locality
 from pymc_stein.graph.program import Program
 from pymc_stein.graph.rewriting import substitute
-from pymc_stein.marginal.block import Conditional, Given, Need
+from pymc_stein.marginal.block import Given
 from pymc_stein.marginal.gaussian.log_density import CollapsedDensity
-from pymc_stein.marginal.gaussian.proof import NotGaussian
+from pymc_stein.marginal.gaussian.normal_mixture import NormalMixture
+from pymc_stein.marginal.gaussian.refusal import NotGaussian
 
 
-class TwoNormals(Conditional):
+class TwoNormals(NormalMixture):
     """One array of a statistic of the coefficients.
 
     Raises ``NotGaussian`` unless each element is a line in one coefficient, and reads no other
     indicator than that coefficient's.
     """
 
-    provides = frozenset({Need.MOMENTS, Need.PROBABILITIES})
     is_clustered = True  # Each likely set of indicators makes a cluster.
 
     def __init__(
@@ -67,7 +66,7 @@ class TwoNormals(Conditional):
         chance = np.clip(points[:, places] - density.block.origin + change, 0.0, 1.0)
         return np.pad(chance, ((0, 0), (0, 1)))[:, self._site]
 
-    def _mixture(self, given: Given) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def components(self, given: Given) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the weights, the means and the sds, each as (draw, digit, element)."""
         points = self._density.points(given.variables, given.count)
         places = self._density.layout.positions(self._lines.layout.point)
@@ -80,16 +79,3 @@ class TwoNormals(Conditional):
         mean = base + slope * laws[:, 0]
         sd = np.abs(slope) * laws[:, 1]
         return weights, np.where(weights > 0, mean, 0.0), np.where(weights > 0, sd, 0.0)
-
-    def moments(self, given: Given, centre: np.ndarray) -> np.ndarray:
-        """Return the expectations of ``W - centre`` and of its square, as (draw, 2, element)."""
-        weights, mean, sd = self._mixture(given)
-        powers = [mean - centre, (mean - centre) ** 2 + sd**2]
-        return np.stack([(weights * power).sum(axis=1) for power in powers], axis=1)
-
-    def below(self, given: Given, at: np.ndarray) -> np.ndarray:
-        """Return ``P(W <= at)``, from (threshold, element) to (draw, threshold, element)."""
-        weights, mean, sd = (part[:, :, None] for part in self._mixture(given))
-        with np.errstate(all="ignore"):
-            chance = np.where(sd > 0, scipy.special.ndtr((at - mean) / sd), mean <= at)
-        return (weights * chance).sum(axis=1)

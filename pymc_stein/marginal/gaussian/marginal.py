@@ -15,14 +15,10 @@ from pymc_stein.graph.ops import op_name
 from pymc_stein.marginal.block import Block
 from pymc_stein.marginal.gaussian.conditional import TwoNormals
 from pymc_stein.marginal.gaussian.log_density import CollapsedDensity
-from pymc_stein.marginal.gaussian.proof import (
-    MOST_ALWAYS_IN,
-    GaussianBlock,
-    NotGaussian,
-    gaussian_block,
-)
+from pymc_stein.marginal.gaussian.proof import MOST_ALWAYS_IN, GaussianBlock, gaussian_block
+from pymc_stein.marginal.gaussian.refusal import NotGaussian
 from pymc_stein.marginal.routes import Route, WithoutBlocks
-from pymc_stein.marginal.terms import ModelTerms
+from pymc_stein.marginal.terms import NO_USABLE_START, ModelTerms
 from pymc_stein.model.memory import remembered_for
 from pymc_stein.model.statistic import Part, read_variables
 from pymc_stein.traces.draws import Draws
@@ -113,8 +109,8 @@ def find_collapsed(
         return ()
     try:
         found = CollapsedMarginal(terms, gaussian_block(terms.model, terms.start), summed)
-    except (NotGaussian, ValueError, IndexError, NotImplementedError):
-        return ()  # The last three: the initial point is unusable, which flips survive.
+    except (NotGaussian, *NO_USABLE_START):
+        return ()
     return (found,) if _pays(found) else ()
 
 

@@ -18,26 +18,13 @@ from pymc_stein.graph.ops import inline, is_foreign, op_name
 from pymc_stein.graph.rewriting import flatten, substitute
 from pymc_stein.graph.variables import observations, owners
 from pymc_stein.marginal.gaussian.predictors import NotLinear, Predictor
+from pymc_stein.marginal.gaussian.refusal import NotGaussian, largest_proved
 from pymc_stein.messages import listing
 
 MOST_ALWAYS_IN = 500
 """A flip costs the square of the number of coefficients in the model."""
 
 _MOST_CELLS = 50_000_000
-
-
-class NotGaussian(Exception):
-    """A block cannot be integrated out. The message says why.
-
-    Attributes
-    ----------
-    culprits : list of TensorVariable
-        Coefficients without which the rest may still form a block.
-    """
-
-    def __init__(self, reason: str, culprits: list[Variable] | None = None) -> None:
-        super().__init__(reason)
-        self.culprits = culprits or []
 
 
 def _is_normal(rv: Variable) -> bool:
@@ -224,11 +211,8 @@ def gaussian_block(model: Model, point: Mapping[Variable, np.ndarray]) -> Gaussi
     """Return the largest block that can be proved, or raise :class:`NotGaussian`."""
     rvs = [rv for rv in model.free_RVs if _is_normal(rv) and not model.rvs_to_transforms.get(rv)]
     rvs = [rv for rv in rvs if point[model.rvs_to_values[rv]].size]
-    reasons = []
-    while rvs:
-        try:
-            return GaussianBlock(model, point, rvs)
-        except NotGaussian as refusal:
-            reasons.append(str(refusal))
-            rvs = [rv for rv in rvs if refusal.culprits and rv not in refusal.culprits]
-    raise NotGaussian("; ".join(dict.fromkeys(reasons)) or "the model has no normal coefficient")
+    block, reasons = largest_proved(rvs, lambda left: GaussianBlock(model, point, left))
+    if block is None:
+        told = "; ".join(dict.fromkeys(reasons.values()))
+        raise NotGaussian(told or "the model has no normal coefficient")
+    return block

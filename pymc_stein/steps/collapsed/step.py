@@ -17,7 +17,8 @@ from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
 from pymc_stein.graph.variables import observations, owners
 from pymc_stein.marginal.gaussian.cholesky import OVERFLOWED
-from pymc_stein.marginal.gaussian.proof import GaussianBlock, NotGaussian, gaussian_block
+from pymc_stein.marginal.gaussian.proof import GaussianBlock, gaussian_block
+from pymc_stein.marginal.gaussian.refusal import NotGaussian
 from pymc_stein.marginal.gaussian.state import Collapsed
 from pymc_stein.messages import listing, positive_integer
 from pymc_stein.model.initial_values import initial_points
