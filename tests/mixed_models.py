@@ -6,20 +6,34 @@ import pytensor.tensor as pt
 from sklearn.datasets import load_diabetes
 
 
-def sleep_study(subjects=18, days=10):
-    """Correlated intercepts and slopes, from lme4's fit to Belenky and others (2003)."""
+def _with_data(model, **data):
+    """Keep the arrays for ``mixed_exact``."""
+    model.arrays = {name: np.asarray(values) for name, values in data.items()}
+    return model
+
+
+def sleep_study():
+    """Correlated intercepts and slopes, for 18 subjects over 10 days (Belenky and others 2003).
+
+    The design is balanced, so lme4's estimates fix the sufficient statistics. These data have them,
+    and so give the scales and the fixed effects the posterior that the real ones do.
+    """
     rng = np.random.default_rng(0)
-    subject, day = np.divmod(np.arange(subjects * days), days)
-    own = rng.multivariate_normal([251.4, 10.5], [[612, 9.6], [9.6, 35]], subjects)
-    y = rng.normal(own[subject, 0] + own[subject, 1] * day, 25.6)
+    subject, day = np.divmod(np.arange(180), 10)
+    design = np.column_stack([np.ones(10), np.arange(10)])
+    spread = [[612.10, 9.60], [9.60, 35.07]] + 654.94 * np.linalg.inv(design.T @ design)
+    white = np.linalg.qr(np.column_stack([np.ones(18), rng.normal(size=(18, 2))]))[0][:, 1:]
+    lines = [251.41, 10.47] + np.sqrt(17) * white @ np.linalg.cholesky(spread).T
+    noise = rng.normal(size=(18, 10)) @ (np.eye(10) - design @ np.linalg.pinv(design))
+    y = np.ravel(lines @ design.T + noise * np.sqrt(654.94 * 144 / (noise**2).sum()))
     with pm.Model() as model:
         beta = pm.Normal("beta", [250.0, 0.0], [100.0, 50.0])
         chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2.0, sd_dist=pm.HalfNormal.dist(50.0))
-        z = pm.Normal("z", shape=(2, subjects))
+        z = pm.Normal("z", shape=(2, 18))
         u = pm.Deterministic("u", (chol @ z).T)
         mu = beta[0] + u[subject, 0] + (beta[1] + u[subject, 1]) * day
         pm.Normal("y", mu, pm.HalfNormal("sigma", 50.0), observed=y)
-    return model
+    return _with_data(model, subject=subject, day=day, y=y)
 
 
 def radon(counties=85, houses=919):
@@ -39,7 +53,7 @@ def radon(counties=85, houses=919):
         sigma_b = pm.Exponential("sigma_b", 1.0)
         b = pm.Deterministic("b", mu_b + sigma_b * pm.Normal("z_b", shape=counties))
         pm.Normal("y", a[county] + b[county] * floor, pm.Exponential("sigma", 1.0), observed=y)
-    return model
+    return _with_data(model, county=county, floor=floor, uranium=uranium, y=y)
 
 
 def crossed(subjects=40, items=20):
@@ -47,25 +61,27 @@ def crossed(subjects=40, items=20):
     subject, item = np.divmod(np.arange(subjects * items), items)
     x = (subject + item) % 2 - 0.5
     mean = 6 + 0.3 * x + rng.normal(0, 0.8, subjects)[subject] + rng.normal(0, 0.4, items)[item]
+    y = rng.normal(mean)
     with pm.Model() as model:
         beta = pm.Normal("beta", 0.0, 10.0, shape=2)
         sd = pm.HalfNormal("sd", 1.0, shape=3)
         u = pm.Normal("u", 0.0, sd[0], shape=subjects)
         w = pm.Normal("w", 0.0, sd[1], shape=items)
         pm.Normal(
-            "y", beta[0] + beta[1] * x + u[subject] + w[item], sd[2], observed=rng.normal(mean)
+            "y", beta[0] + beta[1] * x + u[subject] + w[item], sd[2], observed=y
         )
-    return model
+    return _with_data(model, subject=subject, item=item, x=x, y=y)
 
 
 def centred_schools():
     """Rubin (1981)."""
+    y = [28, 8, -3, 7, -1, 1, 18, 12]
+    errors = [15, 10, 16, 11, 9, 11, 10, 18]
     with pm.Model() as model:
         mu = pm.Normal("mu", 0.0, 5.0)
         theta = pm.Normal("theta", mu, pm.HalfCauchy("tau", 5.0), shape=8)
-        errors = [15, 10, 16, 11, 9, 11, 10, 18]
-        pm.Normal("y", theta, errors, observed=[28, 8, -3, 7, -1, 1, 18, 12])
-    return model
+        pm.Normal("y", theta, errors, observed=y)
+    return _with_data(model, errors=errors, y=y)
 
 
 def _flow(years):
@@ -75,12 +91,13 @@ def _flow(years):
 
 
 def nile(years=100):
+    y = _flow(years)
     with pm.Model() as model:
         step = pm.HalfNormal("step", 100.0)
         first = pm.Normal.dist(1000.0, 300.0)
         level = pm.GaussianRandomWalk("level", 0.0, step, init_dist=first, shape=years)
-        pm.Normal("y", level, pm.HalfNormal("sigma", 200.0), observed=_flow(years))
-    return model
+        pm.Normal("y", level, pm.HalfNormal("sigma", 200.0), observed=y)
+    return _with_data(model, y=y)
 
 
 def summed_steps(years=100):
@@ -102,18 +119,19 @@ def hsgp(rows=133, basis=25):
         process = pm.gp.HSGP([basis], c=1.5, cov_func=pm.HalfNormal("height", 2.0) ** 2 * kernel)
         f = process.prior("f", x[:, None])
         pm.Normal("y", pm.Normal("level", 0.0, 2.0) + f, pm.HalfNormal("sigma", 1.0), observed=y)
-    return model
+    return _with_data(model, x=x, y=y)
 
 
 def horseshoe():
     x, y = load_diabetes(return_X_y=True)
     x = x / x.std(axis=0)
+    y = (y - y.mean()) / y.std()
     with pm.Model() as model:
         scales = pm.HalfCauchy("tau", 0.1) * pm.HalfCauchy("local", 1.0, shape=10)
         beta = pm.Deterministic("beta", scales * pm.Normal("z", shape=10))
         mean = pm.Normal("level", 0.0, 1.0) + x @ beta
-        pm.Normal("y", mean, pm.HalfNormal("sigma", 1.0), observed=(y - y.mean()) / y.std())
-    return model
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 1.0), observed=y)
+    return _with_data(model, x=x, y=y)
 
 
 def media_mix(weeks=156, channels=3, lags=6):
@@ -138,7 +156,7 @@ def media_mix(weeks=156, channels=3, lags=6):
         mean = response(decay, half) @ pm.Normal("beta", 1.0, 1.0, shape=channels)
         mean += controls @ pm.Normal("gamma", 0.0, 3.0, shape=6)
         pm.Normal("y", mean, pm.HalfNormal("sigma", 1.0), observed=y)
-    return model
+    return _with_data(model, lagged=lagged, controls=controls, y=y)
 
 
 def groups(count=100, each=5):
