@@ -54,7 +54,10 @@ def sleep_study(data, u):
 
 def radon(data, u):
     sigma_a, sigma_b, sigma = _scales(u)
-    yield (u - np.exp(u)).sum(axis=1), {"sigma_a 0": sigma_a, "sigma_b 0": sigma_b, "sigma 0": sigma}
+    yield (
+        (u - np.exp(u)).sum(axis=1),
+        {"sigma_a 0": sigma_a, "sigma_b 0": sigma_b, "sigma 0": sigma},
+    )
     _, g, z_a, m, z_b = standard(2, 85, 1, 85)
     a = 10 * g[0] + 10 * g[1] * data["uranium"][:, None] + sigma_a * z_a
     b = 10 * m + sigma_b * z_b
@@ -133,7 +136,9 @@ def _solved(case, data, u, with_rows=False):
     pull = scaled.mT @ residual
     if with_rows:
         covariance = np.linalg.inv(precision)
-        rows = np.concatenate([np.broadcast_to(x, (len(u), *x.shape[-2:])) for x in rows.values()], 1)
+        rows = np.concatenate(
+            [np.broadcast_to(x, (len(u), *x.shape[-2:])) for x in rows.values()], 1
+        )
         variance = (rows[..., 1:] @ covariance * rows[..., 1:]).sum(axis=-1)
         return rows[..., 0] + (rows[..., 1:] @ (covariance @ pull))[..., 0], np.sqrt(variance)
     w = np.linalg.solve(precision, pull)
@@ -159,7 +164,9 @@ def _grid(log_density, centre, spread, count):
     logs = stretch.copy().ravel()
     # A normal approximation is far too light in the left tails, and too heavy in the right ones.
     z = (u - centre) / spread
-    near = (np.where(z > 0, z**2 / 8, np.abs(z) / 3).sum(axis=1) < 18) & (u - centre < 12).all(axis=1)
+    near = (np.where(z > 0, z**2 / 8, np.abs(z) / 3).sum(axis=1) < 18) & (u - centre < 12).all(
+        axis=1
+    )
     logs[~near] = -np.inf
     logs[near] += log_density(u[near])
     logs = np.maximum(logs - logs.max(), -60.0)
@@ -203,7 +210,9 @@ def exact_summary(case, data, count):
         return np.concatenate(_in_runs(lambda some: _solved(case, data, some), u))
 
     size = SCALES[case]
-    mode = scipy.optimize.minimize(lambda u: -log_density(u[None])[0], np.zeros(size), method="Powell")
+    mode = scipy.optimize.minimize(
+        lambda u: -log_density(u[None])[0], np.zeros(size), method="Powell"
+    )
     steps = 0.01 * np.eye(size)
     corners = [mode.x + a * steps[:, None] + b * steps for a in (1, -1) for b in (1, -1)]
     values = [log_density(own.reshape(-1, size)).reshape(size, size) for own in corners]

@@ -67,9 +67,7 @@ def crossed(subjects=40, items=20):
         sd = pm.HalfNormal("sd", 1.0, shape=3)
         u = pm.Normal("u", 0.0, sd[0], shape=subjects)
         w = pm.Normal("w", 0.0, sd[1], shape=items)
-        pm.Normal(
-            "y", beta[0] + beta[1] * x + u[subject] + w[item], sd[2], observed=y
-        )
+        pm.Normal("y", beta[0] + beta[1] * x + u[subject] + w[item], sd[2], observed=y)
     return _with_data(model, subject=subject, item=item, x=x, y=y)
 
 

@@ -28,7 +28,7 @@ LAYERS = """
     estimation.estimates estimation.family estimation.sources
     estimation.query estimation.reader
     estimation.context estimation.routes
-    estimation.pairs estimation.labels
+    estimation.pairs estimation.labels estimation.probes
     estimation.checks
     estimation.controls
     estimation.error_bars

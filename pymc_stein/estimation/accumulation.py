@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ import scipy.sparse
 from pymc_stein.estimation import error_bars
 from pymc_stein.estimation.context import Context, Folds
 from pymc_stein.estimation.estimates import Estimates
+from pymc_stein.estimation.probes import Probes, probes_of
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.numerics.standard_errors import BatchSums
+from pymc_stein.traces.chunks import CHUNK_CELLS
 
 _KEPT_SUMS = 6_000_000
 _KEPT_TERMS = 8_000_000
@@ -40,7 +43,7 @@ class KeptTerms:
                 return targets[rows], [control[rows] for control in controls]
         targets, controls = self._terms(sample, fold)
         self._room -= targets.size + sum(control.size for control in controls)
-        if self._room > 0:
+        if self._room > 0 and sample.index[0] >= 0:
             self._kept.append((sample.index[0], targets, controls))
         return targets, controls
 
@@ -51,6 +54,8 @@ class _Summer:
     folds: Folds
     length: int
     batch: int
+    edge: float | None
+    """The log density below which probes stand in for the draws, if there are any."""
 
     def __call__(self, pieces: Iterator[Sample]) -> tuple[int, dict[int, list], np.ndarray]:
         """Return the chain, sums by their first batch, and the values' unweighted moments."""
@@ -65,8 +70,12 @@ class _Summer:
                     moments += np.stack([values.sum(axis=0), np.einsum("nq,nq->q", values, values)])
                 batch = sample.index % self.length // self.batch
                 terms = [(np.ones(len(sample)), sample.weights), (values, sample.weights)]
-                if controls is not None:
+                if controls is not None and self.edge is None:
                     terms.append((controls.reshape(values.shape), sample.control_weights))
+                elif controls is not None:
+                    is_bulk = sample.logp >= self.edge
+                    removed = np.where(is_bulk[:, None], controls.reshape(values.shape), values)
+                    terms += [(removed, sample.weights), (1.0 * is_bulk, sample.weights)]
                 sums = [_by_batch(weights, batch) @ term for term, weights in terms]
                 for new, old in zip(sums, found.get(batch[0], [])):
                     new[0] += old[0]  # The run before lay wholly inside this batch.
@@ -103,18 +112,40 @@ def accumulate(
     plain = np.zeros((*weights.shape, count))
     controls = None
     moments = np.zeros((2, count))
-    summer = _Summer(series, context.folds, length, batch)
+    probes = probes_of(context)
+    in_bulk = weights if probes is None else np.zeros_like(weights)
+    summer = _Summer(series, context.folds, length, batch, probes and probes.edge)
     for chain, found, more in context.map(summer, cost * count):
         moments += more
         for first, sums in found.items():
-            if len(sums) == 3 and controls is None:
+            if len(sums) > 2 and controls is None:
                 controls = np.zeros_like(plain)
-            for total, part in zip([weights, plain, controls], sums):
+            for total, part in zip([weights, plain, controls, in_bulk], sums):
                 total[chain, first : first + len(part)] += part  # type: ignore[index]
     naive = BatchSums(plain, weights, context.draws.shrinkage)
     corrected = None
     if controls is not None:
-        corrected = replace(naive, sums=np.subtract(plain, controls, out=controls))
+        corrected = replace(naive, sums=np.subtract(plain, controls, out=controls), weights=in_bulk)
     cautious = np.broadcast_to(cautious, shape).ravel()
     found = error_bars.of_sums(context, naive, corrected, method, cautious, inflation)
+    if probes is not None and corrected is not None:
+        found = _with_tail(context, found, series, probes, cost * count)
     return error_bars.for_weights(context, found, moments / context.draws.size).reshaped(*shape)
+
+
+def _with_tail(
+    context: Context, bulk: Estimates, series: Series, probes: Probes, width: int
+) -> Estimates:
+    """Add to the bulk's means what the tail changes. Each fold's controls get a share of it."""
+    sample = probes.sample
+    folds = context.folds.count
+    runs = folds * (len(sample) * width // (folds * CHUNK_CELLS) + 1)
+    sums = np.zeros((2, bulk.estimate.size))
+    for k, (start, stop) in enumerate(pairwise(np.arange(runs + 1) * len(sample) // runs)):
+        if stop > start:
+            some = sample.rows(slice(start, stop))
+            with np.errstate(all="ignore"):
+                values, controls = series(some, k % folds)
+                gaps = np.subtract(values, controls).reshape(len(some), -1) - bulk.estimate
+                sums += [some.weights @ gaps, some.weights**2 @ gaps**2]
+    return error_bars.with_tail(bulk, sums[0], sums[1], probes.size)

@@ -81,6 +81,8 @@ _BRISK = 2.0
 """A chain whose autocorrelation time is under this makes no long excursions."""
 _OUTRUN = 2.0
 """Doubtful weights show about a quarter of their variance, so the standard error is doubled."""
+_UNEVEN = 1.5
+"""A few probes carry most of a tail's residual, and a variance that rests on few is mostly low."""
 
 UNDERSTATED = {
     Rank.CUBIC_GRADIENTS: 2.25,
@@ -150,6 +152,12 @@ def _beyond_excursions(plain: Noise, left: Noise, size: int) -> np.ndarray:
     with np.errstate(all="ignore"):
         residual = np.fmin(excess, left.extreme * excess / plain.sd)
     return _UNLUCKY * np.maximum(plain.tau - _BRISK, 0.0) / size * residual
+
+
+def with_tail(bulk: Estimates, change: np.ndarray, variance: np.ndarray, size: float) -> Estimates:
+    """Add to the bulk's means what some probes find in the tail, of which ``size`` are effective."""
+    error = _UNEVEN * np.sqrt(variance + change**2 / size)
+    return replace(bulk, estimate=bulk.estimate + change, mcse=np.hypot(bulk.mcse, error))
 
 
 def _is_weighted(context: Context) -> bool:

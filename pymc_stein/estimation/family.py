@@ -28,6 +28,7 @@ class Rank(IntEnum):
     LEANING = auto()
     PRODUCTS = auto()
     CUBES = auto()
+    BENT_FIELDS = auto()
     BUMPS = auto()
     CUBIC_GRADIENTS = auto()
     QUARTIC_GRADIENTS = auto()

@@ -165,6 +165,8 @@ class Block(Protocol):
     """Whether the sampler gains by it. The estimators may where the sampler does not."""
     is_graph: bool = True
     """Whether PyTensor can compile its marginal. If not, only our programs run it at full speed."""
+    leaves_scales: bool = False
+    """Whether what is left is mostly scales, which have long tails and no mirror images."""
     leaves_funnel: bool = False
     """Whether NUTS does better with these variables flipped beside it, where a step can do that."""
 

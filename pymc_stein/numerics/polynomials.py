@@ -5,6 +5,10 @@ import math
 from functools import cache
 
 import numpy as np
+from scipy.special import expit
+
+_MOST_BEND = 1.3
+_KNEE = 0.5
 
 
 @cache
@@ -88,3 +92,28 @@ def field_controls(
         inner = 1.0 if slope is None else slope[:, axis[own]]
         result[:, own] += lower[:, without[term[own], k]] * inner
     return result
+
+
+class Bend:
+    """Logistic curves of some standardised coordinates, which stay bounded in a long tail.
+
+    A density is smooth in a scale, and not in its log, which ``spread`` is the sd of. So the curve
+    is that exponential on the skewed side. A symmetric coordinate keeps its straight line.
+    """
+
+    def __init__(self, position: np.ndarray, spread: np.ndarray) -> None:
+        skew = (position**3).mean(axis=0)
+        rate = np.clip(np.minimum(spread, np.abs(skew)), 1e-3, _MOST_BEND)
+        self._rate = np.where(skew < 0, rate, -rate)
+        curve = self._curve(position)
+        self._centre = curve.mean(axis=0)
+        self._scale = curve.std(axis=0)
+
+    def _curve(self, position: np.ndarray) -> np.ndarray:
+        return expit(self._rate * position - np.abs(self._rate) * _KNEE)
+
+    def controls(self, position: np.ndarray, score: np.ndarray, degree: int) -> np.ndarray:
+        """Return the controls of all fields that are monomials of the curves."""
+        curve = self._curve(position)
+        slope = self._rate * curve * (1 - curve) / self._scale
+        return field_controls((curve - self._centre) / self._scale, score, degree, slope=slope)

@@ -153,7 +153,9 @@ def _replaced(plan: Plan, named: list[Variable], is_new: bool, output: str) -> l
     if is_new and named:  # Other labels belong to the old rows. A scalar is a fitted parameter.
         others = [rv for rv in plan.variables if is_discrete(rv) and rv.ndim]
     elif is_new or output != "draws":
-        others = [rv for rv in plan.variables if is_discrete(rv) or output == "draws"]
+        others = [
+            rv for rv in plan.variables if is_discrete(rv)
+        ]  # Gaussian effects stay as fitted.
     else:
         others = []
     return [rv for rv in plan.model.free_RVs if rv in named or rv in others]

@@ -1,6 +1,7 @@
 """Time one fit in this process: ``python -m tests.benchmarks.one_wait side module.model [size]``.
 
-The side ``expert`` is nutpie's. Any other is ours, and ``parameters`` keeps no discrete variable.
+The side ``expert`` is nutpie's. Any other is ours, and ``parameters`` keeps no discrete variable,
+``scales`` keeps only the scalars, and ``written`` leaves the Gaussian effects to NUTS.
 """
 
 import json
@@ -32,6 +33,12 @@ def main(side, name, *size):
     names = [rv.name for rv in model.free_RVs if rv.dtype == "float64"]
     if module == "bugs_models":
         names = home.parameters(model)
+    if side == "scales":
+        names = [name for name in names if model[name].ndim == 0]
+    if side == "written":
+        from pymc_stein.marginal import plan  # The release has no such module.
+
+        plan.FINDERS.remove(plan.find_effects)
     start = cpu_seconds()
     if side == "expert":
         trace = pm.sample(model=model, nuts_sampler="nutpie", **RUN)
@@ -39,7 +46,7 @@ def main(side, name, *size):
         print(az.summary(trace, var_names=names))
     else:
         trace = ps.sample(
-            model=model, **RUN, **{"var_names": names} if side == "parameters" else {}
+            model=model, **RUN, **{"var_names": names} if side in ("parameters", "scales") else {}
         )
         sampled = cpu_seconds()
         print(ps.summary(trace, names, model=model, progressbar=False))

@@ -21,12 +21,14 @@ from pymc_stein.messages import listing
 from pymc_stein.model.discontinuities import find_discontinuities
 from pymc_stein.numerics.bumps import KNOTS, Bumps
 from pymc_stein.numerics.diagnostics import heavy_tailed
-from pymc_stein.numerics.polynomials import field_controls, field_count, polynomial_controls
+from pymc_stein.numerics.polynomials import Bend, field_controls, field_count, polynomial_controls
 
 _MOST_OF_HYPERPARAMETERS = 100
 """The hyperparameters get fields of the highest degree that makes no more controls than this."""
 _MOST_FOR_BUMPS = 400
 """With more coordinates than this, bumps would find no room."""
+_HIGHEST_DEGREE = 6
+_FIELDS = {1: Rank.PRODUCTS, 2: Rank.CUBES, 3: Rank.BENT_FIELDS}
 _CURLS = {1: Rank.LINEAR_CURLS, 2: Rank.QUADRATIC_CURLS, 3: Rank.CUBIC_CURLS}
 
 
@@ -92,6 +94,9 @@ class ScoreControls(Controls):
         def of(rank: Rank, size: int, function: Callable, **options: object) -> ControlSet:
             return ControlSet(rank, size, partial(self._apply, partial(function, **options)))
 
+        if any(block.leaves_scales for block in context.blocks):
+            yield from self._bent_fields(context.training)
+            return
         yield of(Rank.SQUARES, d, _squares)
         yield of(Rank.PRODUCTS, d * (d - 1) // 2, _products)
         yield of(Rank.CUBES, d, _cubes)
@@ -112,6 +117,14 @@ class ScoreControls(Controls):
             yield ControlSet(Rank.HYPERPARAMETERS, size, partial(self._of_hyper, hyper, degree))
             for k in range(count):  # These do most of the products' work.
                 yield ControlSet(Rank.LEANING, hyper.others.size, partial(self._leaning, hyper, k))
+
+    def _bent_fields(self, training: Sample) -> Iterator[ControlSet]:
+        """Offer all polynomial fields in coordinates that level off in their long tails."""
+        d = self._spread.size
+        bend = Bend(self.standardised(training), self._spread)
+        for degree in range(1, _HIGHEST_DEGREE + 1):
+            columns = partial(self._apply, partial(bend.controls, degree=degree))
+            yield ControlSet(_FIELDS[min(degree, 3)], field_count(d, degree), columns)
 
     def _apply(self, function: Callable, sample: Sample) -> np.ndarray:
         return function(self.standardised(sample), self.columns(sample))

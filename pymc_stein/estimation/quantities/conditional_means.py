@@ -36,7 +36,10 @@ class _Corrected:
 
     def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray]:
         drawn = self.drawn(sample)
-        expected = self.expected(sample) if self.known is None else self.known[sample.index]
+        is_probe = sample.index[0] < 0
+        expected = (
+            self.expected(sample) if self.known is None or is_probe else self.known[sample.index]
+        )
         return drawn, drawn - (expected - self.fit.predict(self.design(sample), fold))
 
 

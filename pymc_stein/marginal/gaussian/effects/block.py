@@ -33,6 +33,7 @@ class GaussianEffects(Block):
     """Normal variables that enter only the means of other normal ones, and those linearly."""
 
     is_graph = False
+    leaves_scales = True
 
     def __init__(self, model_terms: ModelTerms, rvs: Sequence[Variable]) -> None:
         self._model_terms = model_terms
