@@ -155,7 +155,7 @@ def _beyond_excursions(plain: Noise, left: Noise, size: int) -> np.ndarray:
 
 
 def with_tail(bulk: Estimates, change: np.ndarray, variance: np.ndarray, size: float) -> Estimates:
-    """Add to the bulk's means what some probes find in the tail, of which ``size`` are effective."""
+    """Add to the bulk's means what probes find in the tail. ``size`` of them are effective."""
     error = _UNEVEN * np.sqrt(variance + change**2 / size)
     return replace(bulk, estimate=bulk.estimate + change, mcse=np.hypot(bulk.mcse, error))
 

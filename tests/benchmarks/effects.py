@@ -53,7 +53,7 @@ def _ours(trace, model, truth):
 
 
 def scored(name, seeds=range(RUNS)):
-    """Yield for each sampler each row's gains, each run's z, the runs warned and the divergences."""
+    """Yield for each sampler the rows' gains, the runs' z, the runs warned and the divergences."""
     model = getattr(mixed_models, name)()
     truth = truth_of(name)
     whole = as_written(model)
