@@ -226,9 +226,17 @@ def test_an_index_out_of_bounds_is_an_error():
         run_step(TiedFlip("k", model=model), 50)
 
 
+def determinant():
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.5, shape=20)
+        pm.Potential("volume", pt.linalg.slogdet(pt.diag(z + 1.0) + 0.1)[1])
+    return model
+
+
 @pytest.mark.parametrize(
     ("build", "step"),
     [
+        (determinant, ps.SingleSiteFlip),
         (lambda: bugs_models.poisson_multinomial(3), TiedFlip),
         (lambda: bugs_models.scanned_markov(5), TiedFlip),
         (bugs_models.dice, TiedFlip),

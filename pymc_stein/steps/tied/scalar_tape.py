@@ -1,5 +1,6 @@
 """A tape on which each number reads only a few others, and knows how far it is from the sites."""
 
+from collections.abc import Callable
 from math import prod
 from typing import Any, NamedTuple
 
@@ -72,7 +73,12 @@ class ScalarTape(Tape):
         return self.add_up(count, targets[order][opens], partial)
 
     def call(
-        self, routine: Routine, inputs: Cells, size: int, pull_back: PullBack | None = None
+        self,
+        routine: Routine,
+        inputs: Cells,
+        size: int,
+        pull_back: PullBack | None = None,
+        written_out: Callable[[], Cells] | None = None,
     ) -> Cells:
         """Record what a routine would compute."""
         result = np.full((len(inputs), 1 + size), ZERO)
