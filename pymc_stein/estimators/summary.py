@@ -1,4 +1,4 @@
-"""ArviZ's summary table, with less Monte Carlo error."""
+"""A table of means, sds and intervals, with less Monte Carlo error than the plain ones."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
