@@ -245,7 +245,7 @@ def test_a_sum_that_is_too_dear_is_declined_with_no_table_built(monkeypatch):
     monkeypatch.setattr(Summation, "tables", None)
     plan = plan_of(bugs.survivors_and_recruits(3, 40))
     assert not plan.blocks
-    assert "one state" in plan.reasons[plan.model["R1"]]
+    assert "a sum would" in plan.reasons[plan.model["R1"]]
 
 
 def test_transfers_agree_with_the_general_kernel(rng):
@@ -267,6 +267,45 @@ def test_transfers_agree_with_the_general_kernel(rng):
             addresses = (array.ctypes.data for array in (kernels.packed, tables, beliefs))
             found.append(np.append(beliefs, kernel().ctypes(*addresses)))
         np.testing.assert_allclose(*found, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("lam, gamma, omega", [(3, 1, 0.6), (1e-9, 1e-9, 1e-6), (1e-30, 2, 1e-200)])
+def test_transfers_lose_no_state_to_an_outlier_or_a_wild_start(lam, gamma, omega):
+    """The only possible states have prior probabilities far below the kernel's floor."""
+    y = np.array([[2, 30, 0], [25, 25, 1]])
+    with pm.Model() as model:
+        rates = pm.Exponential("rates", 1, shape=3)
+        counts = [pm.Poisson("N0", rates[0], shape=2)]
+        for t in (1, 2):
+            survivors = pm.Binomial(f"S{t}", counts[-1], rates[2] / (1 + rates[2]))
+            counts.append(survivors + pm.Poisson(f"G{t}", rates[1], shape=2))
+        pm.Binomial("y", pt.stack(counts, axis=1), 0.9, observed=y)
+    assert plan_of(model).blocks[0].summation.kernels.by_transfers
+    survive = stats.binom.logpmf(COUNTS, COUNTS[:, None], omega / (1 + omega))
+    gain = stats.poisson.logpmf(COUNTS - COUNTS[:, None], gamma)
+    moves = logsumexp(survive[:, :, None] + gain, axis=1)
+    seen = stats.binom.logpmf(y[..., None], COUNTS, 0.9)
+    logs = stats.poisson.logpmf(COUNTS, lam) + seen[:, 0]
+    for t in (1, 2):
+        logs = logsumexp(logs[..., None] + moves, axis=1) + seen[:, t]
+    layout, program = log_sum(model, {"rates": np.array([lam, gamma, omega], dtype=float)})
+    [found] = program(layout.example[None])
+    assert found[0] == pytest.approx(logsumexp(logs, axis=1).sum(), rel=1e-7)
+    assert np.isfinite(found).all()
+
+
+def test_the_law_of_a_difference_of_two_summed_counts():
+    """The gains are no site of the sum, and the first step's matrix is shared by all plots."""
+    draws = {key: np.full((1, 1), x) for key, x in OPEN.items()}
+    model = bugs.dail_madsen(3, 2, 3)
+    found = ps.recover(draws, ["G1"], model=model, output="probabilities", progressbar=False)
+    seen = binomial(bugs.dail_madsen_data(3, 2, 3)[..., None], COUNTS, OPEN["p"]).prod(axis=2)
+    first = poisson(COUNTS, OPEN["lam"]) * seen[:, 0]
+    survivors = first @ binomial(COUNTS, COUNTS[:, None], OPEN["omega"])
+    later = seen[:, 1, np.minimum(COUNTS[:, None] + COUNTS, COUNTS[-1])]
+    law = np.einsum("ns,nsg->ng", survivors, later) * poisson(COUNTS, OPEN["gamma"])
+    law /= law.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(found["G1"][0, 0, :, :12], law[:, :12], atol=1e-9)
 
 
 UNORDERED = {

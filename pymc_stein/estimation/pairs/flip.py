@@ -127,6 +127,18 @@ class FlipPair:
 
         return self.target.remembered(("moves", self.kinds, expressions), build)
 
+    def _groups(self) -> list[list[Part]]:
+        """Return the arrays that are followed in each pass, which weighs every move again.
+
+        Variables share one. Any other array may be evaluated in full, and would slow the rest.
+        """
+        if self.joint:
+            return [self._parts]
+        free = self.target.model.free_RVs
+        variables = [part for part in self._parts if part.expression in free]
+        others = [[part] for part in self._parts if part.expression not in free]
+        return [variables, *others] if variables else others
+
     def __call__(
         self, points: np.ndarray, wanted: np.ndarray | None = None
     ) -> tuple[np.ndarray, Moves | None]:
@@ -148,15 +160,14 @@ class FlipPair:
         if not self._parts:
             return enumerate_moves(state, state, 0, False, *rest, self._steps[0], wanted)[0], None
         found = []
-        groups = [self._parts] if self.joint else [[part] for part in self._parts]
-        for group, steps in itertools.product(groups, self._steps[::-1]):
+        for group, steps in itertools.product(self._groups(), self._steps[::-1]):
             function = self._function(tuple(part.expression for part in group))
             drifts, table = enumerate_moves(
                 state, function.state, function.size, self.joint, *rest, steps, wanted
             )
             draw, element = table[:, DRAW].astype(int), table[:, ELEMENT].astype(int)
             change = np.array(table[:, CHANGE:] if self.joint else table[:, CHANGE])
-            element = element + group[0].columns.start
+            element = np.r_[tuple(part.columns for part in group)][element]
             shape = (len(points), self.size)
             found.append(Moves(draw, element, table[:, RATE] / len(self._steps), change, shape))
         return drifts, Moves.join(found, False) if found[1:] else found[0]

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
-from scipy.sparse import csr_array
 
 from pymc_stein.graph.layout import Layout
 from pymc_stein.graph.program import Program
@@ -19,10 +18,12 @@ from pymc_stein.marginal.discrete.conditional_kernel import laws_at, moments_at
 from pymc_stein.marginal.discrete.expectation import Expectation
 from pymc_stein.marginal.discrete.kernels import general_kernels, kernels_for
 from pymc_stein.marginal.discrete.summation import Summation
+from pymc_stein.marginal.discrete.transfer_kernel import FAINTEST
 from pymc_stein.marginal.terms import ModelTerms
 
 _MODERATE = 1e9
 """Up to this size, a statistic's moments cannot depend on the beliefs that transfers drop."""
+_SHORT_AXIS = 8
 
 
 class SumConditional(Conditional):
@@ -46,14 +47,13 @@ class SumConditional(Conditional):
         self._tables = Program(self.inputs, graphs)
         is_moderate = plan.fixed is not None and not (np.abs(plan.fixed) > _MODERATE).any()
         self._kernels = (kernels_for if is_moderate else general_kernels)(plan.schedule)
-        self._merging: csr_array | None = None
         self._counts = plan.counts() if plan.is_sum else None
         self.size = plan.size
         self.is_finite = plan.is_finite
         if self._counts is not None:
             self.levels = self._counts.levels
         elif not plan.is_sum and plan.fixed is not None:
-            self.levels, self._merging = _merged(plan.fixed.reshape(self.size, -1))
+            self.levels = plan.fixed.reshape(self.size, -1)
         if self.levels.size:
             self.provides = frozenset({Need.MOMENTS, Need.PROBABILITIES, Need.LEVELS})
 
@@ -81,9 +81,6 @@ class SumConditional(Conditional):
         shape = (-1, self.size, plan.slot.size // self.size)
         shapes = [plan.slot.shape, plan.slot.shape if plan.fixed is None else (0,)]
         beliefs, values = self._run(self._kernels.beliefs_at, given, shapes)
-        if self._merging is not None:
-            merged = np.array([self._merging @ row for row in beliefs])
-            return merged.reshape(-1, *self.levels.shape), self.levels[None]
         return beliefs.reshape(shape), (values if plan.fixed is None else plan.fixed).reshape(shape)
 
     def moments(self, given: Given, centre: np.ndarray) -> np.ndarray:
@@ -98,6 +95,9 @@ class SumConditional(Conditional):
         result = np.zeros((given.count, 2, self.size))
         if not np.isfinite(offsets).all():  # A value in an impossible state can be anything.
             offsets = np.where(beliefs > 0, offsets, 0.0)
+        if beliefs.shape[2] > _SHORT_AXIS:
+            terms = beliefs * offsets
+            return np.stack([terms.sum(axis=2), (terms * offsets).sum(axis=2)], axis=1)
         for k in range(beliefs.shape[2]):  # NumPy is slow to sum along so short an axis.
             term = beliefs[..., k] * offsets[..., k]
             result[:, 0] += term
@@ -115,16 +115,20 @@ class SumConditional(Conditional):
         The result is (draw, order, element), for the orders 1 to 4.
         """
         plan = self._plan
+        result = np.zeros((given.count, 4, self.size))
+        if self._kernels.by_transfers and chance <= FAINTEST:
+            return result
         beliefs, values = self._run(self._kernels.beliefs_at, given, [plan.slot.shape] * 2)
-        result = np.zeros((len(beliefs), 4, self.size))
+        starts = np.cumsum(plan.row_widths) - plan.row_widths
         with np.errstate(all="ignore"):
             terms = np.where(beliefs > 0, beliefs * values, 0.0)
-            means = np.add.reduceat(terms, np.cumsum(plan.row_widths) - plan.row_widths, axis=1)
+            means = np.add.reduceat(terms, starts, axis=1)
             rare = (beliefs > 0) & (beliefs < chance)
             sizes = np.where(rare, np.abs(values - means.repeat(plan.row_widths, axis=1)), 0.0)
             for order in range(4):
                 beliefs = beliefs * sizes
-                np.add.at(result[:, order].T, plan.element, beliefs.T)
+                by_row = np.add.reduceat(beliefs, starts, axis=1)
+                np.add.at(result[:, order].T, plan.element[starts], by_row.T)
         return result
 
     def law(self, given: Given) -> np.ndarray:
@@ -133,17 +137,3 @@ class SumConditional(Conditional):
             return self._beliefs(given)[0]
         more = (self._plan.element, counts.entries)
         return self._run(laws_at, given, [counts.levels.shape], *more)[0]
-
-
-def _merged(levels: np.ndarray) -> tuple[np.ndarray, csr_array | None]:
-    """Keep each value once, if that leaves far fewer, as with the difference of two counts.
-
-    The matrix adds the probabilities of the equal ones up.
-    """
-    distinct, column = np.unique(levels.ravel(), return_inverse=True)
-    if 4 * distinct.size > levels.shape[1]:
-        return levels, None
-    place = np.arange(len(levels)).repeat(levels.shape[1]) * distinct.size + column
-    entries = (np.ones(levels.size), (place, np.arange(levels.size)))
-    merging = csr_array(entries, shape=(len(levels) * distinct.size, levels.size))
-    return np.tile(distinct, (len(levels), 1)), merging

@@ -69,9 +69,10 @@ class Expectation:
         self.entries = summation.closed([flatten(values)])[0]
         self.element = np.concatenate([np.repeat(r, w) for (_, r), w in zip(tables, widths)])
         self.row_widths = np.repeat(widths, [len(rows) for _, rows in tables])
-        self._place([table for table, _ in tables], widths)
         is_fixed = expander.evaluator.is_fixed(self.entries)
         self.fixed = expander.evaluator.value(self.entries) if is_fixed else None
+        if self.is_sum or not self._place_by_level(tables[0][0]):
+            self._place([table for table, _ in tables], widths)
         if self.is_sum and self.size * (self._work + self.slot.size) > _MOST_PASSES:
             raise NotSummable("it has too many sums")
 
@@ -101,17 +102,49 @@ class Expectation:
                         Table(blank, table.sites[rows, columns], table.strides[rows, columns])
                     )
                     places.append(entries[rows].ravel())
-        both = summation.tables + pieces
+        self.slot[np.concatenate([np.empty(0, np.int64), *places])] = self._lay_out(pieces)
+        self.slot[~used] = self.schedule.message_start[-1]  # The spare slot, whose belief is zero.
+        self._used = used
+
+    def _lay_out(self, blanks: list[Table]) -> np.ndarray:
+        """Make the schedule with some more tables, and return the slots of their entries."""
+        summation = self._summation
+        both = summation.tables + blanks
         ordering = find_ordering(summation.sites.size, [table.sites for table in both])
         if ordering is None or ordering.entries > min(MOST_ENTRIES, 10 * summation.work + 1e5):
             raise NotSummable("it ties too many sites together")
         schedule = lay_out(both, ordering)
         own = summation.schedule.target.size
-        self.slot[np.concatenate([np.empty(0, np.int64), *places])] = schedule.target[own:]
-        self.slot[~used] = schedule.message_start[-1]  # The spare slot, whose belief is zero.
         self.schedule = schedule._replace(target=schedule.target[:own])
-        self._used = used
         self._work = ordering.entries
+        return schedule.target[own:]
+
+    def _place_by_level(self, table: Table) -> bool:
+        """Give equal entries one slot, if that leaves far fewer, as with two counts' difference."""
+        if self.fixed is None or ((table.sites >= 0).sum(axis=1) < 2).any():
+            return False
+        levels, level = np.unique(self.fixed, return_inverse=True)
+        level = level.reshape(self.size, -1)
+        if 4 * levels.size > level.shape[1]:
+            return False
+        blank = pt.tensor(dtype="float64", shape=(self.size, levels.size))
+        self.slot = self._lay_out([Table(blank, table.sites, table.strides)])
+        s = self.schedule
+        # Each row's map leads from its clique to its entries. Let it lead on to their levels.
+        [inputs] = np.nonzero((self.slot[0] <= s.input_slot) & (s.input_slot <= self.slot[-1]))
+        inputs = inputs[np.argsort(s.input_slot[inputs])]
+        lengths = np.diff(s.law_start)[np.searchsorted(s.input_start, inputs, side="right") - 1]
+        spans = zip(level, s.input_map[inputs], lengths)
+        maps = [own[s.maps[start : start + length]] for own, start, length in spans]
+        input_map = s.input_map.copy()
+        input_map[inputs] = s.maps.size + np.cumsum(lengths) - lengths
+        self.schedule = s._replace(input_map=input_map, maps=np.concatenate([s.maps, *maps]))
+        self._used = np.concatenate([np.bincount(own, minlength=levels.size) > 0 for own in maps])
+        self.fixed = np.tile(levels, self.size)
+        self.entries = pt.constant(self.fixed)
+        self.element = np.arange(self.size).repeat(levels.size)
+        self.row_widths = np.full(self.size, levels.size)
+        return True
 
     def _extremes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return where each row of the fixed entries starts, its least value and its greatest."""

@@ -57,11 +57,13 @@ def _batches(s: Schedule) -> tuple[np.ndarray, np.ndarray]:
     sizes = np.diff(s.row_start)[first : s.site.size].tolist()
     widths = np.diff(s.message_start).tolist()
     inputs = list(zip(s.input_slot.tolist(), s.input_map.tolist()))
+    # A statistic's factors come last. They get no entries, and so change no matrix.
+    last_filled = s.target[s.target < s.message_start[0]].max(initial=-1)
     depth = [0] * count
     groups: dict[tuple, list[int]] = {}
     for i in range(count):
         own = inputs[s.input_start[i] : s.input_start[i + 1]]
-        factors = tuple(sorted(item for item in own if item[0] < s.message_start[0]))
+        factors = tuple(sorted(item for item in own if item[0] <= last_filled))
         groups.setdefault((depth[i], sizes[i], widths[i], factors), []).append(i)
         for following in s.separator[s.separator_start[i] : s.separator_start[i + 1]] - first:
             depth[following] = max(depth[following], depth[i] + 1)

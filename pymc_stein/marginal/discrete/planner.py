@@ -26,7 +26,7 @@ from pymc_stein.marginal.discrete.block import SumBlock
 from pymc_stein.marginal.discrete.coding import Coding
 from pymc_stein.marginal.discrete.counts import NEGLIGIBLE, prior_beyond
 from pymc_stein.marginal.discrete.running_sums import RunningSums
-from pymc_stein.marginal.discrete.summation import NotSummable, Summation
+from pymc_stein.marginal.discrete.summation import NotSummable, Summation, TooDear
 from pymc_stein.marginal.discrete.thresholds import Thresholds
 from pymc_stein.marginal.placeholder import transform_inputs
 from pymc_stein.marginal.terms import ModelTerms
@@ -54,10 +54,6 @@ _MOST_SEARCHED = 5_000_000
 
 _MOST_RECODED = 5000
 """No change of variables is looked for among more sites, as its sum would not pay."""
-
-
-class _TooDear(NotSummable):
-    """A sum is possible, and does not pay."""
 
 
 class SumPlanner:
@@ -115,7 +111,7 @@ class SumPlanner:
                 self._blocks[key] = (
                     self._doubled(rvs, doublings) if doublings else self._plan(rvs, paying)
                 )
-            except _TooDear:
+            except TooDear:
                 raise
             except NotSummable as refusal:
                 self._blocks[key] = refusal
@@ -167,7 +163,7 @@ class SumPlanner:
             if found[-1].summation.work <= _FREE_WORK or found[-1].coding.name:
                 break
         if not found:
-            raise next((own for own in refusals if isinstance(own, _TooDear)), refusals[0])
+            raise next((own for own in refusals if isinstance(own, TooDear)), refusals[0])
         return min(found, key=lambda block: block.summation.work)
 
     def _site(self, rv: Variable) -> Variable:
@@ -219,14 +215,15 @@ class SumPlanner:
         if is_chain or coding.name:  # With one window, the steps can share their tables.
             lengths = dict.fromkeys(lengths, max(lengths.values(), default=0.0))
         while lengths:
-            block = self._block(rvs, terms, coding, lengths)
+            block = self._block(rvs, terms, coding, lengths, paying)
             if paying:
                 _require_paying(block)
             if self._is_enough(block):
                 break
             lengths = {rv: length * _GROWTH for rv, length in lengths.items()}
         wider = (_MARGIN_OF_CHAINS if is_chain else _MARGIN) * 2**self.widenings
-        return self._block(rvs, terms, coding, {rv: k * wider for rv, k in lengths.items()})
+        lengths = {rv: length * wider for rv, length in lengths.items()}
+        return self._block(rvs, terms, coding, lengths, paying)
 
     def _places(self, rv: Variable, coding: Coding) -> slice:
         return coding.own.slices[self._site(rv)]
@@ -267,6 +264,7 @@ class SumPlanner:
         terms: Mapping[Variable, Variable],
         coding: Coding,
         lengths: dict[Variable, float],
+        paying: bool = False,
     ) -> SumBlock:
         """Plan a sum in which each unbounded count takes so many values."""
         upper = coding.bounds.upper.copy()
@@ -280,7 +278,11 @@ class SumPlanner:
         transitions = np.count_nonzero(sites.size > _SHORTEST_RANGE) > 1
         transitions &= len(rvs) > 1 or bool(coding.name)
         named = {owner.name: graph for owner, graph in zip(terms, graphs)}
-        summation = Summation(named, sites, coding.point, bool(transitions))
+        most_work = np.inf
+        if paying:
+            one_state = max(sites.count, *map(self.priors.size, terms))
+            most_work = _paying_work(one_state, coding, bool(lengths))
+        summation = Summation(named, sites, coding.point, bool(transitions), most_work)
         greatest = coding.greatest(upper).astype(np.int64)
         tails = {}
         for rv in lengths:
@@ -356,12 +358,17 @@ def _require_room(rv: Variable, length: float) -> None:
         raise NotSummable(f"no range of {MOST_VALUES:,} values holds all the mass of {rv.name}")
 
 
+def _paying_work(one_state: float, coding: Coding, has_windows: bool) -> float:
+    """Return the most work at which a sum pays, given that of the density in one state."""
+    free = _FREE_WORK_OF_CHAINS if coding.name and has_windows else _FREE_WORK
+    return free + (_WORTH_OF_COUNTS if has_windows else _WORTH) * one_state
+
+
 def _require_paying(block: SumBlock) -> None:
     work = block.summation.work
     least = block.summation.least_work
-    free = _FREE_WORK_OF_CHAINS if block.coding.name and block.tails else _FREE_WORK
-    if work > free + (_WORTH_OF_COUNTS if block.tails else _WORTH) * least:
-        raise _TooDear(f"a sum would cost {work / least:,.0f} times one state")
+    if work > _paying_work(least, block.coding, bool(block.tails)):
+        raise TooDear(f"a sum would cost {work / least:,.0f} times one state")
 
 
 def sum_planner(terms: ModelTerms, widenings: int) -> SumPlanner:

@@ -32,6 +32,10 @@ class NotSummable(Exception):
     """Some sites cannot be summed out. The message says why."""
 
 
+class TooDear(NotSummable):
+    """A sum is possible, and does not pay."""
+
+
 class Summation:
     """Plans the sum, without evaluating a table. The graphs are built when they are asked for.
 
@@ -45,6 +49,8 @@ class Summation:
         A value for each input of the terms.
     transitions : bool
         Whether to look for tables that the steps of a chain of counts share.
+    most_work : float
+        The planning stops with ``TooDear`` as soon as the tables so far rule out less work.
 
     Attributes
     ----------
@@ -64,6 +70,7 @@ class Summation:
         sites: Sites,
         point: Mapping[Variable, np.ndarray],
         transitions: bool = False,
+        most_work: float = np.inf,
     ) -> None:
         self._transitions = transitions
         self.sites = sites
@@ -79,6 +86,8 @@ class Summation:
         self.enumerated: list[str] = []
         for name, expression in zip(terms, expressions):
             self._add(name, expression)
+            if (least := self._wide_entries()) > most_work:
+                raise TooDear(f"a sum would take more than {least:,.0f} numbers for each gradient")
         self.ordering = self._order()
         tables = [table for _, table in self.owned]
         self.least_work = max([sites.count, *(len(t.sites) * t.run for t in tables)])
@@ -88,6 +97,19 @@ class Summation:
         if work > 2 * MOST_ENTRIES:
             raise NotSummable(f"one sum would take about {work:.0e} operations")
         self.work = work - self._saved_by_sharing(tables)
+
+    def _wide_entries(self) -> float:
+        """Return the states of the sets of three sites or more that share a table so far.
+
+        Their cliques have about as many at least, and no product of matrices makes those cheaper.
+        """
+        wide = [table.sites for _, table in self.owned if table.sites.shape[1] > 2]
+        most = 0.0
+        for width in {sites.shape[1] for sites in wide}:
+            rows = np.concatenate([sites for sites in wide if sites.shape[1] == width])
+            rows = np.unique(np.sort(rows[(rows >= 0).all(axis=1)], axis=1), axis=0)
+            most = max(most, self.sites.size[rows].prod(axis=1, dtype=float).sum())
+        return most
 
     def _saved_by_sharing(self, tables: list[Table]) -> float:
         """Return the work that is saved where the steps of chains share their matrices."""

@@ -35,6 +35,8 @@ _MOST_SENSITIVE = 1e100
 FAINTEST = 1e-40
 """A belief below this may come of the floor, and is given as zero."""
 
+_ALL_FACTORS = 0
+
 FIRST, STOP, VECTORS, MATRIX, IS_NEW, COLUMNS = range(6)
 """A batch's row: its range in the order of the steps, where its vectors and its matrix are kept,
 and whether no earlier batch has that matrix. A last row has the sizes of the two stores."""
@@ -128,6 +130,30 @@ def _add_beliefs(
                 given[places[c]] += belief if belief > FAINTEST else 0.0
 
 
+@lean
+def _add_own_beliefs(
+    s: Schedule,
+    i: int,
+    slots: np.ndarray,
+    matrix: np.ndarray,
+    vector: np.ndarray,
+    slopes: np.ndarray,
+    watched: int,
+) -> None:
+    """Add the probabilities of one step's entries to its factors from the slot ``watched`` on."""
+    size = vector.size
+    for m in range(s.input_start[i], s.input_start[i + 1]):
+        if watched <= s.input_slot[m] < s.message_start[0]:
+            given = slots[s.input_slot[m] :]
+            for j in range(slopes.size):
+                if slopes[j] > 0.0:
+                    row = matrix[j * size :]
+                    places = s.maps[int64(s.input_map[m]) + j * size :]
+                    for k in range(size):
+                        belief = row[k] * slopes[j] * vector[k]
+                        given[places[k]] += belief if belief > FAINTEST else 0.0
+
+
 @inner
 def _forward(
     s: Schedule,
@@ -186,9 +212,13 @@ def _backward(
     vectors: np.ndarray,
     matrices: np.ndarray,
     scales: np.ndarray,
-    with_factors: bool,
+    watched: int,
 ) -> bool:
-    """Put the beliefs in the sites' rows, and maybe the factors'. Tell if the floor is harmless."""
+    """Put the beliefs in the sites' rows, and in those of the factors from the slot ``watched`` on.
+
+    Tells whether the floor is harmless.
+    """
+    with_factors = watched == _ALL_FACTORS  # The steps of a batch then add theirs up at once.
     by_entry = np.zeros(matrices.size if with_factors else 0)
     for k in range(s.row_start[s.site.size], s.row_start[-1]):
         slots[k] = 0.0
@@ -209,6 +239,8 @@ def _backward(
             for k in range(size):
                 belief = own[n, k] * back[n, k]
                 row[k] = belief if belief > FAINTEST else 0.0
+            if not with_factors:
+                _add_own_beliefs(s, i, slots, matrix, own[n], slopes[n], watched)
         if with_factors:
             more = np.dot(slopes.T, own).ravel()
             total = by_entry[start:]
@@ -221,7 +253,7 @@ def _backward(
 
 @inner
 def _transfer(
-    s: Schedule, batches: np.ndarray, order: np.ndarray, tables: np.ndarray, with_factors: bool
+    s: Schedule, batches: np.ndarray, order: np.ndarray, tables: np.ndarray, watched: int
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """Return the log of the sum, or NaN if it is in doubt; the beliefs; and the two stores."""
     slots = np.empty(int64(s.message_start[-1]) + 1)
@@ -234,7 +266,7 @@ def _transfer(
     total += _forward(s, batches, order, slots, vectors, matrices, scales)
     if not total > -np.inf:  # No zero comes of underflow.
         return -np.inf, slots, vectors, matrices
-    if not _backward(s, batches, order, slots, vectors, matrices, scales, with_factors):
+    if not _backward(s, batches, order, slots, vectors, matrices, scales, watched):
         return np.nan, slots, vectors, matrices
     slots[-1] = 0.0
     return total + sum_alone(s, slots), slots, vectors, matrices
@@ -242,10 +274,10 @@ def _transfer(
 
 @inner
 def _believed(
-    s: Schedule, batches: np.ndarray, order: np.ndarray, tables: np.ndarray, with_factors: bool
+    s: Schedule, batches: np.ndarray, order: np.ndarray, tables: np.ndarray, watched: int
 ) -> tuple[float, np.ndarray]:
     """Return the log of the sum, and the slots with their probabilities."""
-    total, slots, _, _ = _transfer(s, batches, order, tables, with_factors)
+    total, slots, _, _ = _transfer(s, batches, order, tables, watched)
     if np.isnan(total):
         slots, laws = workspace(s)
         total = eliminate(s, tables, slots, laws)
@@ -258,7 +290,8 @@ def _total_by_transfers(packed: int, tables: int, beliefs: int) -> float:
     words = carray(packed, end + int64(carray(packed, end + 1, np.uint32)[-1]), np.uint32)
     s = unpack(words)
     batches, order = _batches(words)
-    total, slots = _believed(s, batches, order, carray(tables, s.target.size, np.float64), True)
+    entries = carray(tables, s.target.size, np.float64)
+    total, slots = _believed(s, batches, order, entries, int64(_ALL_FACTORS))
     out = carray(beliefs, s.target.size, np.float64)
     for k in range(out.size):
         out[k] = slots[s.target[k]] if total > -np.inf else 0.0
@@ -281,12 +314,13 @@ def beliefs_at(
     """As the general kernel of that name."""
     s = unpack(packed)
     batches, order = _batches(packed)
-    with_factors = False
+    watched = int64(s.message_start[0])
     for e in range(slot.size):
-        with_factors |= s.row_start[s.site.size] <= slot[e] < s.row_start[-1]
+        if slot[e] >= s.row_start[s.site.size]:
+            watched = min(watched, slot[e])
     for n in range(rows.shape[0]):
         tables = np.ascontiguousarray(call(handle, rows[n]))
-        total, slots = _believed(s, batches, order, tables, with_factors)
+        total, slots = _believed(s, batches, order, tables, watched)
         known = 1.0 if total > -np.inf else np.nan
         for e in range(slot.size):
             beliefs[n, e] = known * (slots[slot[e]] if slot[e] >= 0 else 1.0)
@@ -333,7 +367,9 @@ def draw_states(
     batches, order = _batches(packed)
     for n in range(rows.shape[0]):
         tables = np.ascontiguousarray(call(handle, rows[n]))
-        total, slots, vectors, matrices = _transfer(s, batches, order, tables, False)
+        total, slots, vectors, matrices = _transfer(
+            s, batches, order, tables, int64(s.message_start[0])
+        )
         if total == -np.inf:
             return n
         if np.isnan(total):
