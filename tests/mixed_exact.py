@@ -152,7 +152,7 @@ def _in_runs(function, u, size=100):
 
 def _grid(log_density, centre, spread, count):
     """Return the nodes and their log weights, and a fine grid over any axes with its own."""
-    t = np.linspace(-3.2, 2.6, count)
+    t = np.linspace(-3.9, 2.4, count)
 
     def nodes(axes, t):
         mesh = np.stack(np.meshgrid(*[t] * len(axes), indexing="ij"), axis=-1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from pymc_stein.estimation.estimates import Estimates
 from pymc_stein.estimation.probes import Probes, probes_of
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.numerics.standard_errors import BatchSums
-from pymc_stein.traces.chunks import CHUNK_CELLS
 
 _KEPT_SUMS = 6_000_000
 _KEPT_TERMS = 8_000_000
@@ -129,23 +127,17 @@ def accumulate(
     cautious = np.broadcast_to(cautious, shape).ravel()
     found = error_bars.of_sums(context, naive, corrected, method, cautious, inflation)
     if probes is not None and corrected is not None:
-        found = _with_tail(context, found, series, probes, cost * count)
+        found = _with_tail(found, series, probes)
     return error_bars.for_weights(context, found, moments / context.draws.size).reshaped(*shape)
 
 
-def _with_tail(
-    context: Context, bulk: Estimates, series: Series, probes: Probes, width: int
-) -> Estimates:
-    """Add to the bulk's means what the tail changes. Each fold's controls get a share of it."""
-    sample = probes.sample
-    folds = context.folds.count
-    runs = folds * (len(sample) * width // (folds * CHUNK_CELLS) + 1)
+def _with_tail(bulk: Estimates, series: Series, probes: Probes) -> Estimates:
+    """Add to the bulk's means what the tail changes."""
     sums = np.zeros((2, bulk.estimate.size))
-    for k, (start, stop) in enumerate(pairwise(np.arange(runs + 1) * len(sample) // runs)):
-        if stop > start:
-            some = sample.rows(slice(start, stop))
-            with np.errstate(all="ignore"):
-                values, controls = series(some, k % folds)
-                gaps = np.subtract(values, controls).reshape(len(some), -1) - bulk.estimate
-                sums += [some.weights @ gaps, some.weights**2 @ gaps**2]
+    for fold, own in enumerate(probes.folds):
+        with np.errstate(all="ignore"):
+            values, controls = series(own, fold)
+            assert controls is not None
+            gaps = (values - controls).reshape(len(own), -1) - bulk.estimate
+            sums += [own.weights @ gaps, own.weights**2 @ gaps**2]
     return error_bars.with_tail(bulk, sums[0], sums[1], probes.size)

@@ -1,11 +1,14 @@
 """The controls that all elements of a statistic share, in nested sets of growing cost."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.error_bars import UNDERSTATED
 from pymc_stein.estimation.family import ControlSet, Rank
 from pymc_stein.estimation.findings import Finding
+from pymc_stein.estimation.probes import probes_of
 from pymc_stein.estimation.sample import Sample
 from pymc_stein.numerics import regression
 
@@ -111,13 +114,22 @@ class Design:
         return np.column_stack([np.tile(np.arange(min(self._always, 8)), (len(chosen), 1)), chosen])
 
     def fit(
-        self, context: Context, targets: np.ndarray, screened: np.ndarray | None
+        self,
+        context: Context,
+        targets: np.ndarray,
+        screened: np.ndarray | None,
+        series: Callable[[Sample], np.ndarray],
     ) -> regression.LinearFit:
-        """Fit the controls to some training columns, which come multiplied by their weights."""
+        """Fit the controls to a series. ``targets`` is that at the training set, times weights."""
         controls = self(context.training)
         controls *= context.training.control_weights[:, None]
+        rows = context.rows
+        if (probes := probes_of(context)) is not None:  # Or the fit would be wild in the tail.
+            controls = probes.in_place_of_tail(context, controls, self)
+            targets = probes.in_place_of_tail(context, targets, series)
+            rows = probes.rows(context)
         return regression.fit(
-            controls, targets, context.rows, self.levels, screened, self.least_jumps, self._caution
+            controls, targets, rows, self.levels, screened, self.least_jumps, self._caution
         )
 
 

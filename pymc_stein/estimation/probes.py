@@ -2,11 +2,13 @@
 
 A scale that may be near zero leaves a long tail, which a run enters once or not at all. Controls
 that were fitted on the bulk are wrong there, and that is then all of the error, though no residual
-shows it. With few coordinates the tail can be had by importance sampling instead. The proposal is
-adapted by population Monte Carlo (Cappé, Guillin, Marin and Robert 2004).
+shows it. With few coordinates the tail can be had by importance sampling instead. The proposal lies
+around the draws, and along the ridges that lead out from them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
@@ -16,17 +18,27 @@ import scipy.special
 from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.sample import SCORE, Sample
 from pymc_stein.model.log_density import LogDensity
+from pymc_stein.numerics.regression import Rows
 
 _MOST_COORDINATES = 7
 """Past this, too few of the points fall where the tail has its mass."""
-_TAIL = 0.02
-"""The tail is where the density is below that at all but this share of the draws."""
-_ROUNDS = (500, 500, 500, 2000)
-"""The points in each round. One goes a few sds further than the last, and only the last is kept."""
-_IN_BULK, _IN_TAIL = 40, 120
-"""The proposal's centres. Those in the bulk give the density its constant."""
-_FREEDOM = 5
-_NEGLIGIBLE = 1e-10
+_TAIL, _TAIL_DRAWS = 0.02, 80
+"""The tail is where the density is lowest: at this share of the draws, or at so many if fewer."""
+_POINTS = (1000, 3000)
+"""There are as many points as training draws, within these limits, so they cost about as much."""
+_CENTRES = 100
+"""So many draws in the bulk, and again in the tail, are centres of the proposal."""
+_SHARES = (0.3, 0.35, 0.35)
+"""Of the points: around those in the bulk, which give the density its constant; around those in
+the tail; and along the ridges."""
+_STRIDE, _STRIDES = 1.5, 60
+"""In sds. A scale's log falls by one for each unit, which may be many sds."""
+_DEEPEST = 16.0
+"""A ridge is followed until its log density is so far below the edge."""
+_FREEDOM = 4
+_FEWEST = 200
+"""Fewer points in the tail would stand for it no better than the draws do."""
+_NEGLIGIBLE = 1e-12
 """A point of less weight can matter only if a moment is infinite, and may overflow."""
 
 
@@ -36,10 +48,31 @@ class Probes:
 
     edge: float
     """The log density below which the tail lies."""
-    sample: Sample
-    """Its indices are negative, so that none passes for a draw."""
+    folds: list[Sample]
+    """Each fold's controls get a share. Indices are negative, so that none passes for a draw."""
     size: float
     """The effective number of all points, which sets the error of the weights' common factor."""
+
+    def in_place_of_tail(
+        self, context: Context, known: np.ndarray, series: Callable[[Sample], np.ndarray]
+    ) -> np.ndarray:
+        """Return a weighted series for a fit: each fold's draws in the bulk, then its probes."""
+        training = context.training
+        parts = []
+        for draws, own in zip(context.rows.folds, self.folds):
+            parts.append(known[draws] * (training.logp[draws] >= self.edge)[:, None])
+            parts.append(series(own) * (len(training) * own.weights)[:, None])
+        return np.nan_to_num(np.concatenate(parts), copy=False, posinf=0.0, neginf=0.0)
+
+    def rows(self, context: Context) -> Rows:
+        """Return the weights and the folds of such a series."""
+        ones = np.ones((len(context.training), 1))
+        weights = self.in_place_of_tail(context, ones, lambda own: np.ones((len(own), 1)))
+        lengths = [
+            part.stop - part.start + len(own) for part, own in zip(context.rows.folds, self.folds)
+        ]
+        folds = [slice(*ends) for ends in pairwise(np.cumsum([0, *lengths]))]
+        return Rows(weights[:, 0], folds, context.rows.window)
 
 
 def probes_of(context: Context) -> Probes | None:
@@ -58,28 +91,29 @@ def probes_of(context: Context) -> Probes | None:
 
 def _probes(context: Context, target: LogDensity) -> Probes | None:
     training = context.training
-    edge = float(np.quantile(training.logp, _TAIL))
+    edge = float(np.quantile(training.logp, min(_TAIL, _TAIL_DRAWS / context.draws.size)))
+    covariance = np.atleast_2d(np.cov(training.points.T))
     try:
-        factor = np.linalg.cholesky(np.atleast_2d(np.cov(training.points.T)))
+        factor = np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
         return None
     # An estimator takes no seed, and must give one answer for one trace. Two traces share no error.
     rng = np.random.default_rng(training.logp[-4:].copy().view(np.uint64))
-    bulk = rng.choice(training.points, _IN_BULK)
-    centres = rng.choice(training.points[training.logp <= edge], _IN_TAIL)
-    for count in _ROUNDS:
-        points, log_proposal = _proposed(np.vstack([bulk, centres]), factor, count, rng)
-        logp, score = target.density(points)
-        assert score is not None
-        logp[~np.isfinite(logp + score.sum(axis=1))] = -np.inf
-        is_tail = np.isfinite(logp) & (logp < edge)
-        if not is_tail.any():
-            return None
-        # The residuals grow as the density falls, so the proposal aims at its square root.
-        aim = scipy.special.softmax((logp / 2 - log_proposal)[is_tail] / 2)
-        centres = rng.choice(points[is_tail], _IN_TAIL, p=aim)
+    ridges, heights = _ridges(target, training.points.mean(axis=0), covariance, edge - _DEEPEST)
+    outermost = training.points[training.logp <= edge]
+    centres = [rng.choice(training.points, _CENTRES), rng.choice(outermost, _CENTRES), ridges]
+    even = np.full(_CENTRES, 1 / _CENTRES)
+    # The residuals grow as the density falls, so the points thin out more slowly than it does.
+    outward = scipy.special.softmax(np.where(heights < edge, heights, edge - _DEEPEST) / 4)
+    shares = np.concatenate([share * own for share, own in zip(_SHARES, [even, even, outward])])
+    count = int(np.clip(len(training), *_POINTS))
+    points, log_proposal = _proposed(np.vstack(centres), shares, factor, count, rng)
+    logp, score = _density(target, points)
+    is_tail = logp < edge
     weights = scipy.special.softmax(logp - log_proposal)
     kept = is_tail & (weights > _NEGLIGIBLE)
+    if np.count_nonzero(kept) < _FEWEST:
+        return None
     points = points[kept]
     arrays = {rv.name: target.function(rv).arrays(points)[0] for rv in target.rvs}
     sample = Sample(
@@ -93,22 +127,68 @@ def _probes(context: Context, target: LogDensity) -> Probes | None:
         columns={SCORE: score[kept]},
         variables=arrays,
     )
-    return Probes(edge, sample, 1 / float(weights @ weights))
+    ends = np.arange(context.folds.count + 1) * len(sample) // context.folds.count
+    folds = [sample.rows(slice(*part)) for part in pairwise(ends)]
+    return Probes(edge, folds, 1 / float(weights @ weights))
+
+
+def _density(target: LogDensity, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log density and its score. A point at which either overflows is impossible."""
+    logp, score = target.density(points)
+    assert score is not None
+    is_finite = np.isfinite(logp) & np.isfinite(score).all(axis=1)
+    return np.where(is_finite, logp, -np.inf), np.where(is_finite[:, None], score, 0.0)
+
+
+def _ridges(
+    target: LogDensity, centre: np.ndarray, covariance: np.ndarray, lowest: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Walk out along each axis, both ways, as the other coordinates climb to their best.
+
+    Return the points on the way, the centre among them, and their log densities.
+    """
+    size = centre.size
+    sd = np.sqrt(np.diag(covariance))
+    trend = covariance / sd[:, None]
+    # Given one coordinate, this is the others' covariance, and so turns their score into a step.
+    others = np.tile(covariance - trend[:, :, None] * trend[:, None], (2, 1, 1))
+    strides = _STRIDE * np.vstack([np.diag(sd), -np.diag(sd)])
+    points = np.tile(centre, (2 * size, 1))
+    found = [(centre[None], np.array([lowest]))]
+    for _ in range(_STRIDES):
+        points = points + strides
+        logp, score = _density(target, points)
+        for length in (1.0, 1.0, 0.25, 0.05):
+            tried = points + length * np.einsum("nij,nj->ni", others, score)
+            new_logp, new_score = _density(target, tried)
+            is_better = new_logp > logp
+            points[is_better] = tried[is_better]
+            logp[is_better] = new_logp[is_better]
+            score[is_better] = new_score[is_better]
+        goes_on = logp > lowest
+        points, strides, others = points[goes_on], strides[goes_on], others[goes_on]
+        found.append((points, logp[goes_on]))
+        if not goes_on.any():
+            break
+    places, heights = zip(*found)
+    return np.concatenate(places), np.concatenate(heights)
 
 
 def _proposed(
-    centres: np.ndarray, factor: np.ndarray, count: int, rng: np.random.Generator
+    centres: np.ndarray,
+    shares: np.ndarray,
+    factor: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draw from an even mixture of Student laws. Return the points and their log density."""
+    """Draw from a mixture of Student laws. Return the points, and their log density."""
     size = centres.shape[1]
     white = scipy.linalg.solve_triangular(factor, centres.T, lower=True).T
-    steps = rng.standard_normal((count, size)) / np.sqrt(
-        rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM
-    )
-    points = rng.choice(white, count) + steps
+    widths = np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
+    points = rng.choice(white, count, p=shares) + widths * rng.standard_normal((count, size))
     squares = scipy.spatial.distance.cdist(points, white, "sqeuclidean")
     kernels = (1 + squares / _FREEDOM) ** (-(_FREEDOM + size) / 2)
-    return points @ factor.T, np.log(kernels.sum(axis=1))
+    return points @ factor.T, np.log(kernels @ shares)
 
 
 def _values(context: Context, target: LogDensity, points: np.ndarray) -> np.ndarray:

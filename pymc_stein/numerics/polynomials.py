@@ -9,6 +9,7 @@ from scipy.special import expit
 
 _MOST_BEND = 1.3
 _KNEE = 0.5
+"""The steepest curve, per sd; and its middle, in sds from the mean and away from the tail."""
 
 
 @cache

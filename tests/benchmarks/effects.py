@@ -13,8 +13,8 @@ from tests.benchmarks.waits import WARM_UP, wait
 from tests.random_models import told
 
 RUNS = 20
-NODES = {"sleep_study": 25, "radon": 27, "crossed": 21, "centred_schools": 81, "nile": 41}
-NODES |= {"hsgp": 45, "horseshoe": 2**19, "media_mix": 2**18}
+NODES = {"sleep_study": 27, "radon": 29, "crossed": 25, "centred_schools": 81, "nile": 61}
+NODES |= {"hsgp": 55, "horseshoe": 2**19, "media_mix": 2**18}
 RUN = {"chains": 4, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
 COLUMNS = ["mean", "eti_lb", "eti_ub"]
 

@@ -16,6 +16,7 @@ from pymc_stein.estimation.family import Controls, ControlSet, Rank
 from pymc_stein.estimation.findings import Finding
 from pymc_stein.estimation.pairs.hyperparameters import Hyperparameters, find_hyperparameters
 from pymc_stein.estimation.pairs.langevin import LangevinPair
+from pymc_stein.estimation.probes import probes_of
 from pymc_stein.estimation.sample import SCORE, Sample
 from pymc_stein.messages import listing
 from pymc_stein.model.discontinuities import find_discontinuities
@@ -28,7 +29,6 @@ _MOST_OF_HYPERPARAMETERS = 100
 _MOST_FOR_BUMPS = 400
 """With more coordinates than this, bumps would find no room."""
 _HIGHEST_DEGREE = 6
-_FIELDS = {1: Rank.PRODUCTS, 2: Rank.CUBES, 3: Rank.BENT_FIELDS}
 _CURLS = {1: Rank.LINEAR_CURLS, 2: Rank.QUADRATIC_CURLS, 3: Rank.CUBIC_CURLS}
 
 
@@ -94,7 +94,7 @@ class ScoreControls(Controls):
         def of(rank: Rank, size: int, function: Callable, **options: object) -> ControlSet:
             return ControlSet(rank, size, partial(self._apply, partial(function, **options)))
 
-        if any(block.leaves_scales for block in context.blocks):
+        if probes_of(context) is not None:  # With the tails in the fit, high degrees are safe.
             yield from self._bent_fields(context.training)
             return
         yield of(Rank.SQUARES, d, _squares)
@@ -124,7 +124,7 @@ class ScoreControls(Controls):
         bend = Bend(self.standardised(training), self._spread)
         for degree in range(1, _HIGHEST_DEGREE + 1):
             columns = partial(self._apply, partial(bend.controls, degree=degree))
-            yield ControlSet(_FIELDS[min(degree, 3)], field_count(d, degree), columns)
+            yield ControlSet(Rank.BENT_FIELDS, field_count(d, degree), columns)
 
     def _apply(self, function: Callable, sample: Sample) -> np.ndarray:
         return function(self.standardised(sample), self.columns(sample))

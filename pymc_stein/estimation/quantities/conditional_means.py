@@ -67,7 +67,7 @@ def corrected_series(
     # With no continuous variable left, and no flipped one, the series are constants.
     constant = bool((targets == targets[0]).all())
     design = Design(context, 0 if constant else order, span.size, guide)
-    fit = design.fit(context, targets, design.screened(context.training, targets))
+    fit = design.fit(context, targets, design.screened(context.training, targets), expected)
     known = targets if context.stride == 1 else None
     series = _Corrected(drawn, expected, design, fit, known)
     found = accumulate(context, series, shape, inflation=fit.inflation)

@@ -79,12 +79,15 @@ class _Moments:
 
     def _fit_shared(self, context: Context, free: np.ndarray) -> regression.LinearFit:
         training = context.training
-        powers = self._powers(training)
-        powers[:, :, ~free] = 0.0
-        screened = self.design.screened(training, powers[:, 0])
-        powers *= training.weights[:, None, None]
+
+        def series(sample: Sample) -> np.ndarray:
+            return np.where(free, self._powers(sample), 0.0).reshape(len(sample), -1)
+
+        powers = series(training)
+        screened = self.design.screened(training, powers[:, : free.size])
+        powers *= training.weights[:, None]
         both = None if screened is None else np.concatenate([screened, screened])
-        return self.design.fit(context, powers.reshape(len(training), -1), both)
+        return self.design.fit(context, powers, both, series)
 
     def _terms(self, sample: Sample, fold: int) -> tuple[np.ndarray, list[np.ndarray]]:
         powers = self._powers(sample)

@@ -1,0 +1,42 @@
+"""A scale's tail towards zero, which no draw has entered, against quadrature."""
+
+import numpy as np
+import pymc as pm
+import scipy.stats
+
+import pymc_stein as ps
+from pymc_stein.estimation import probes
+
+Y = 1.85 * scipy.stats.norm.ppf((np.arange(20) + 0.5) / 20)
+TAU = np.linspace(0, 8, 80_001)[1::2]
+LAW = np.exp(scipy.stats.norm(0, np.hypot(TAU, 1)[:, None]).logpdf(Y).sum(axis=1) - TAU**2 / 8)
+LAW /= LAW.sum()
+SHRINKAGE = TAU**2 / (1 + TAU**2)
+EXACT = np.array([LAW @ TAU, LAW @ SHRINKAGE * Y[0]])
+
+with pm.Model() as MODEL:
+    pm.Normal("y", pm.Normal("u", 0, pm.HalfNormal("tau", 2), shape=20), 1, observed=Y)
+
+
+def errors(seed):
+    """Return the real and the reported errors, from exact draws that lack the lowest 0.1%."""
+    rng = np.random.default_rng(seed)
+    k = np.searchsorted(LAW.cumsum(), rng.uniform(0.001, 1, (4, 1000)))
+    u = rng.normal(SHRINKAGE[k, None] * Y, np.sqrt(SHRINKAGE[k, None]))
+    table = ps.summary({"tau": TAU[k], "u": u}, model=MODEL, progressbar=False).iloc[:2]
+    return table["mean"].values - EXACT, table["mcse_mean"].values
+
+
+def test_the_unseen_tail_is_in_the_estimate():
+    real, reported = map(np.array, zip(*map(errors, range(4))))
+    assert (np.abs(real) < 4 * reported).all()
+    assert np.abs(real).max() < 2e-5  # A plain estimate's error is 6e-3.
+
+
+def test_the_same_trace_gets_the_same_answer():
+    np.testing.assert_array_equal(errors(0), errors(0))
+
+
+def test_without_probes_the_tail_is_missed(monkeypatch):
+    monkeypatch.setattr(probes, "_MOST_COORDINATES", 0)
+    assert np.abs(errors(0)[0]).max() > 1e-4
