@@ -73,21 +73,6 @@ def hidden_markov(n):
     return model
 
 
-def spike_and_slab(rows, columns, likelihood="normal"):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(rows, columns))
-    signal = x[:, :5] @ np.array([1.0, -1.0, 0.8, -0.6, 0.5])
-    with pm.Model() as model:
-        z = pm.Bernoulli("z", 0.1, shape=columns)
-        beta = pm.Normal("beta", 0.0, 1.0, shape=columns, initval=np.full(columns, 0.1))
-        eta = pm.Normal("alpha") + x @ (z * beta)
-        if likelihood == "normal":
-            pm.Normal("y", eta, pm.HalfNormal("sigma"), observed=rng.normal(signal))
-        else:
-            pm.Bernoulli("y", logit_p=eta, observed=rng.logistic(size=rows) < signal)
-    return model
-
-
 SCHOOL_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 # mu and theta integrated in closed form, tau by adaptive quadrature.
@@ -120,10 +105,14 @@ def eight_schools(centred=False):
     return model
 
 
-def logistic(rows=200):
+def logistic_data(rows):
     rng = np.random.default_rng(0)
     x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 7))])
-    y = rng.logistic(size=rows) < x @ rng.normal(0, 0.7, size=8)
+    return x, rng.logistic(size=rows) < x @ rng.normal(0, 0.7, size=8)
+
+
+def logistic(rows=200):
+    x, y = logistic_data(rows)
     with pm.Model() as model:
         beta = pm.Normal("beta", 0.0, 2.5, shape=8)
         pm.Bernoulli("y", logit_p=x @ beta, observed=y)
@@ -158,47 +147,17 @@ def varying_intercepts(groups=85, rows=919):
     return model
 
 
-def hierarchy(groups=85, likelihood="normal"):
-    """Non-centred varying intercepts, with about eleven rows in each group."""
-    rng, rows = np.random.default_rng(0), 919 * groups // 85
-    group = rng.choice(groups, rows, p=rng.dirichlet(np.ones(groups)))
-    x = (rng.random(rows) < 0.17).astype(float)
-    with pm.Model() as model:
-        mu, tau = pm.Normal("mu", 0.0, 5.0), pm.HalfNormal("tau", 1.0)
-        mean = (mu + tau * pm.Normal("z", shape=groups))[group] + pm.Normal("b", 0.0, 5.0) * x
-        if likelihood == "normal":
-            y = rng.normal(rng.normal(1.5, 0.32, groups)[group] - 0.66 * x, 0.73)
-            pm.Normal("y", mean, pm.HalfNormal("sigma", 1.0), observed=y)
-        else:
-            y = rng.logistic(size=rows) < rng.normal(0.2, 0.8, groups)[group] - 0.66 * x
-            pm.Bernoulli("y", logit_p=mean, observed=y)
-    return model
-
-
-def correlated_slopes(groups=85, rows=919):
+def saturating_data():
     rng = np.random.default_rng(0)
-    group = rng.choice(groups, rows, p=rng.dirichlet(np.ones(groups)))
-    x = (rng.random(rows) < 0.3).astype(float)
-    own = rng.multivariate_normal([1.5, -0.66], [[0.16, -0.05], [-0.05, 0.2]], groups)[group]
-    with pm.Model() as model:
-        chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2.0, sd_dist=pm.Exponential.dist(1.0))
-        mu, z = pm.Normal("mu", 0.0, 5.0, shape=2), pm.Normal("z", shape=(2, groups))
-        effects = pm.Deterministic("effects", mu + (chol @ z).T)
-        mean, y = (
-            effects[group, 0] + effects[group, 1] * x,
-            rng.normal(own[:, 0] + own[:, 1] * x, 0.73),
-        )
-        pm.Normal("y", mean, pm.HalfNormal("sigma", 1.0), observed=y)
-    return model
+    x = rng.uniform(0.3, 1.0, 100)
+    return x, rng.normal(0.5 + 1.5 * np.tanh(1.2 * x), 0.3)
 
 
 def saturating_curve():
     """The predictor's range is narrow, so the height and the rate lie along a curved ridge."""
-    rng = np.random.default_rng(0)
-    x = rng.uniform(0.3, 1.0, 100)
+    x, y = saturating_data()
     with pm.Model() as model:
         a, w, rate = pm.Normal("a"), pm.HalfNormal("w", 2.0), pm.Gamma("rate", 3.0, 2.0)
-        y = rng.normal(0.5 + 1.5 * np.tanh(1.2 * x), 0.3)
         pm.Normal("y", a + w * pt.tanh(rate * x), pm.HalfNormal("sigma"), observed=y)
     return model
 

@@ -22,27 +22,27 @@ def nearest(data):
     return {"mu": data["centre"], "sigma": [1.0], "z": distances.argmin(axis=1) + 1}
 
 
-def mixture():
+def mixture(n=2000):
     text = """w ~ ddirch(ones); for (k in 1:3) { mu[k] ~ dnorm(centre[k], 0.25) }
-    for (i in 1:2000) { z[i] ~ dcat(w) }\n"""
-    data = {"y": textbook.mixture_data(2000), "ones": np.ones(3), "centre": np.array([-2.5, 0, 3])}
+    for (i in 1:length(y)) { z[i] ~ dcat(w) }\n"""
+    data = {"y": textbook.mixture_data(n), "ones": np.ones(3), "centre": np.array([-2.5, 0, 3])}
     return text + NOISE, data, nearest(data), "w mu sigma"
 
 
-def hidden_markov():
+def hidden_markov(n=1000):
     text = """for (k in 1:2) { P[k, 1:2] ~ ddirch(prior[k, ]); mu[k] ~ dnorm(centre[k], 1) }
-    z[1] ~ dcat(c(0.5, 0.5)); for (i in 2:1000) { z[i] ~ dcat(P[z[i - 1], ]) }\n"""
+    z[1] ~ dcat(c(0.5, 0.5)); for (i in 2:length(y)) { z[i] ~ dcat(P[z[i - 1], ]) }\n"""
     centre = np.array([-0.6, 0.6])
-    data = {"y": textbook.hidden_markov_data(1000), "prior": 1 + 8 * np.eye(2), "centre": centre}
+    data = {"y": textbook.hidden_markov_data(n), "prior": 1 + 8 * np.eye(2), "centre": centre}
     return text + NOISE, data, nearest(data), "P mu sigma"
 
 
-def occupancy():
-    forest, wind, y = textbook.occupancy_data(1000)
+def occupancy(n=1000):
+    forest, wind, y = textbook.occupancy_data(n)
     text = """for (k in 1:2) { beta[k] ~ dnorm(0, 0.25); alpha[k] ~ dnorm(0, 0.25) }
-    for (i in 1:1000) { z[i] ~ dbern(ilogit(beta[1] + beta[2] * forest[i]))
+    for (i in 1:length(forest)) { z[i] ~ dbern(ilogit(beta[1] + beta[2] * forest[i]))
       for (j in 1:3) { y[i, j] ~ dbern(z[i] * ilogit(alpha[1] + alpha[2] * wind[i, j])) } }"""
-    return text, {"forest": forest, "wind": wind, "y": y}, {"z": np.ones(1000)}, "alpha beta"
+    return text, {"forest": forest, "wind": wind, "y": y}, {"z": np.ones(n)}, "alpha beta"
 
 
 def zero_inflation():
@@ -209,12 +209,17 @@ def dump(values):
     return "\n".join(lines).replace(",))", "))") + "\n"
 
 
-def two_chains(build, length):
-    """Return two chains as (parameter, chain, draw), and their CPU seconds."""
+def run_chains(build, length, seeds=(1, 2)):
+    """Return a chain for each seed as (parameter, chain, draw), and their CPU seconds."""
     text, data, start, names = build()
-    script = ['model in "model"', 'data in "data"', "compile, nchains(2)", 'parameters in "start"']
+    script = ['model in "model"', 'data in "data"', f"compile, nchains({len(seeds)})"]
+    numbers = range(1, len(seeds) + 1)
+    script += [f'parameters in "start{k}", chain({k})' for k in numbers]
     script += ["initialize", f"update {WARM_UP}", *(f"monitor {key}" for key in names.split())]
-    files = {"model": f"model {{ {text} }}", "data": dump(data), "start": dump(start)}
+    files = {"model": f"model {{ {text} }}", "data": dump(data)}
+    for k, seed in zip(numbers, seeds):
+        generator = f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed}\n'
+        files[f"start{k}"] = dump(start) + generator
     files["script"] = "\n".join([*script, f"update {length}", "coda *", "exit\n"])
     with tempfile.TemporaryDirectory() as folder:
         for file, content in files.items():
@@ -222,8 +227,8 @@ def two_chains(build, length):
         before = sum(os.times()[2:4])
         subprocess.run(["jags", "script"], cwd=folder, capture_output=True, check=True)
         spent = sum(os.times()[2:4]) - before
-        chains = [np.loadtxt(Path(folder, f"CODAchain{k}.txt"))[:, 1] for k in (1, 2)]
-    return np.array(chains).reshape(2, -1, length).swapaxes(0, 1), spent
+        chains = [np.loadtxt(Path(folder, f"CODAchain{k}.txt"))[:, 1] for k in numbers]
+    return np.array(chains).reshape(len(seeds), -1, length).swapaxes(0, 1), spent
 
 
 def least_ess(draws):
@@ -232,7 +237,7 @@ def least_ess(draws):
 
 def run(name):
     """Return the least effective size of two chains, and their CPU seconds."""
-    draws, spent = two_chains(MODELS[name], DRAWS)
+    draws, spent = run_chains(MODELS[name], DRAWS)
     return least_ess(draws), spent
 
 

@@ -1,11 +1,11 @@
-"""Some of the textbook models as an expert would sum them out."""
+"""Some of the models as an expert would sum them out."""
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from tests import textbook
+from tests import mixed_models, textbook
 
 
 def mixture(n=2000):
@@ -63,6 +63,19 @@ def change_point(n=111):
         rates = pm.Exponential("early", 1), pm.Exponential("late", 1)
         early, late = (pm.logp(pm.Poisson.dist(rate), y) for rate in rates)
         pm.Potential("y", late.sum() + pt.logsumexp(pt.cumsum(early - late)))
+    return model
+
+
+def sleep_study():
+    """With its own line integrated out, each subject's ten days are one multivariate normal."""
+    y = mixed_models.sleep_study().arrays["y"].reshape(18, 10)
+    design = np.column_stack([np.ones(10), np.arange(10)])
+    with pm.Model() as model:
+        beta = pm.Normal("beta", [250.0, 0.0], [100.0, 50.0])
+        chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2.0, sd_dist=pm.HalfNormal.dist(50.0))
+        lines = design @ chol
+        covariance = lines @ lines.T + pm.HalfNormal("sigma", 50.0) ** 2 * np.eye(10)
+        pm.MvNormal("y", design @ beta, covariance, observed=y)
     return model
 
 

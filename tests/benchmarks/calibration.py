@@ -1,38 +1,22 @@
 """How often 95% intervals cover, and how often a warning is given, over many runs of each model."""
 
-import contextlib
-import itertools
-from collections import defaultdict
-from unittest import mock
-
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 from scipy import stats
 
 import pymc_stein as ps
-from pymc_stein.estimation.checks import plausibility
-from pymc_stein.estimation.controls import flips
 from pymc_stein.histogram.sample_flat import _run, _seed
-from pymc_stein.numerics import regression, stacking
 from tests import models, solved
 from tests.benchmarks.laws import NormalMixture, nuts, school_laws
 from tests.benchmarks.report import table
 from tests.exact import run_step
 from tests.hard_models import FAMILIES, rows_of
 from tests.histogram.test_transition_matrix import STATES
+from tests.mixed_exact import CHANCES
 from tests.random_models import RandomModel, Rows, told
 
-RUNS, RANDOM_MODELS = 100, 100
-CAUSES = {"shared": [regression], "own": [stacking], "shared and own": [regression, stacking]}
-ESTIMATORS = [
-    "average",
-    "control_variates",
-    "summary",
-    "stein_error",
-    "transition_matrix",
-    "pearson_density",
-]
+RUNS, RANDOM_MODELS = 40, 100
 
 
 def one(dist, *parameters, **options):
@@ -199,97 +183,43 @@ def shifted(shift):
     return model, draw, [("x", stats.norm(shift))]
 
 
-def intervals(name, trace, model, statistic, law):
-    """Return labels, estimates, error bars and exact values."""
-    given, discrete = {"model": model, "progressbar": False}, hasattr(law, "pmf")
-    points = law.ppf([0.02, 0.3, 0.9])
-    if name == "summary":
-        row = ps.summary(trace, [statistic], **given).iloc[0]
-        truth = [law.mean(), law.std(), *law.ppf([0.055, 0.945])]
-        return list(row.index[:4]), row.iloc[:4].values, row.iloc[4:8].values, np.array(truth)
-    if name == "transition_matrix":
-        edges = np.linspace(*law.ppf([0.02, 0.98]), 9)
-        result = ps.transition_matrix(trace, statistic, bins=None if discrete else edges, **given)
-        truth = law.pmf(result["level"]) if discrete else np.diff(law.cdf(edges))
-    elif name == "stein_error":
-        points = points[law.cdf(points) < 1]
-        result, truth = ps.stein_error(trace, statistic, at=points, **given), law.cdf(points)
-    elif name == "pearson_density":
-        if discrete:
-            return [np.empty(0)] * 4
-        result, truth = ps.pearson_density(trace, statistic, at=points, **given), law.pdf(points)
-    else:
-        result, truth = getattr(ps, name)(trace, statistic, **given), law.mean()
-    labels = result["level"].values if "level" in result else range(np.size(truth))
-    return list(labels), np.ravel(result["estimate"]), np.ravel(result["mcse"]), np.ravel(truth)
-
-
-def distances(model, draw, parts, runs):
-    """Return each row's z in the calls that gave no warning, and the share of runs that warned."""
-    found, warned = defaultdict(list), set()
-    for run, trace in enumerate(map(draw, range(runs))):
-        for name, (k, (statistic, law)) in itertools.product(ESTIMATORS, enumerate(parts)):
-            result, warning = told(intervals, name, trace, model, statistic, law)
-            if warning:
-                warned.add(run)
-                continue
-            labels, estimate, mcse, truth = result
-            for label, z in zip(labels, Rows(name, labels, estimate, mcse, None, truth, "").z):
-                found[name, k, label].append(z)
-    return found, len(warned) / runs
-
-
-def covered(z):
-    return f"{np.mean(np.array(z) <= 1.96):.0%}" if len(z) >= 20 else "–"
-
-
-def calibration(only=slice(None), runs=RUNS):
-    def rows():
-        for title, healthy, *case in itertools.islice(cases(), only.start, only.stop, only.step):
-            found, warned = distances(*case, runs)
-            each = [
-                [z for key in found if key[0] == name for z in found[key]] for name in ESTIMATORS
-            ]
-            every = [z for own in each for z in own]
-            # A level that few runs visit is in the result only when it was visited too often.
-            usual = [np.array(own) for own in found.values() if len(own) >= 0.9 * runs]
-            worst = min(usual, key=lambda z: (z <= 1.96).mean(), default=[])
-            yield (
-                title + " (hard)" * (not healthy),
-                *map(covered, [*each, every, worst]),
-                f"{max(every):.1f}" if every else "–",
-                f"{warned:.0%}",
-            )
-
-    names = [f"`{name}`" for name in ESTIMATORS]
-    return table(["model", *names, "all", "worst row", "largest z", "runs warned"], rows())
-
-
-def false_alarms(runs=40):
+def real_chains(runs=RUNS):
     def rows():
         for title, healthy, model, draw, parts in cases():
-            if healthy:
-                items = [statistic for statistic, _ in parts]
-                calls = (told(ps.summary, draw(run), items, model=model) for run in range(runs))
-                yield title, f"{np.mean([bool(warning) for _, warning in calls]):.1%}"
+            statistics = [statistic for statistic, _ in parts]
+            truth = np.ravel([[law.mean(), law.std(), *law.ppf(CHANCES)] for _, law in parts])
+            z, warned = [], 0
+            for trace in map(draw, range(runs)):
+                found, warning = told(ps.summary, trace, statistics, model=model, progressbar=False)
+                warned += bool(warning)
+                if not warning:
+                    estimate = found[["mean", "sd", "eti_lb", "eti_ub"]].values.ravel()
+                    mcse = found[["mcse_mean", "mcse_sd", "mcse_lb", "mcse_ub"]].values.ravel()
+                    z.extend(Rows(title, None, estimate, mcse, None, truth, "").z)
+            scores = [f"{np.mean(np.array(z) <= 1.96):.0%}", f"{max(z):.1f}"] if z else ["–", "–"]
+            yield title if healthy else f"{title} (hard)", *scores, warned
 
-    return table(["model", "runs warned"], rows())
+    return table(["model", "covered", "largest z", "runs warned"], rows())
 
 
-def random_models_flipped():
-    return random_models(moves="flip")
+def _scores(calls):
+    quiet = [call for call in calls if not call.warning]
+    z = np.concatenate([call.z for call in quiet])
+    gain = np.median(np.concatenate([call.gain for call in quiet]))
+    warned = 1 - len(quiet) / len(calls)
+    return z.size, f"{(z <= 1.96).mean():.1%}", f"{z.max():.1f}", gain, f"{warned:.1%}"
 
 
-def random_models(count=RANDOM_MODELS, moves=None):
-    calls = [rows for seed in range(count) for rows in RandomModel(seed).rows(moves)]
+def random_models(count=RANDOM_MODELS):
+    def calls(moves):
+        return [rows for seed in range(count) for rows in RandomModel(seed).rows(moves)]
 
     def rows():
-        for name in [*dict.fromkeys(call.estimator for call in calls), "all"]:
-            own = [call for call in calls if name in (call.estimator, "all")]
-            quiet = [call for call in own if not call.warning]
-            z, gain = (np.concatenate([getattr(c, k) for c in quiet]) for k in ("z", "gain"))
-            shares = f"{(z <= 1.96).mean():.1%}", f"{1 - len(quiet) / len(own):.1%}"
-            yield name, z.size, shares[0], f"{z.max():.1f}", np.median(gain), shares[1]
+        summed = calls(None)
+        for name in dict.fromkeys(call.estimator for call in summed):
+            yield name, *_scores([call for call in summed if call.estimator == name])
+        yield "all", *_scores(summed)
+        yield 'all, with `moves="flip"`', *_scores(calls("flip"))
 
     return table(
         ["estimator", "rows", "covered", "largest z", "median gain", "calls warned"], rows()
@@ -308,33 +238,3 @@ def hard_models(seeds=range(1000, 1500)):
             yield family.__name__.replace("_", " "), len(runs), z.size, *shares
 
     return table(["family", "runs", "rows", "covered", "largest z", "runs warned"], rows())
-
-
-@contextlib.contextmanager
-def put_back(cause, last_check=True):
-    """Let some controls magnify an unseen class, with only the last check against it."""
-    with contextlib.ExitStack() as stack:
-        patches = [(module, "unseen_ridge", lambda top, _: 0 * top) for module in CAUSES[cause]]
-        patches.append((flips, "Unseen", lambda *_: flips.NothingUnseen()))
-        patches += [] if last_check else [(plausibility, "MOST_ERRORS", np.inf)]
-        for patch in patches:
-            stack.enter_context(mock.patch.object(*patch))
-        yield
-
-
-def last_check(runs=20):
-    case = solved.ThreeClasses()
-
-    def rows():
-        for cause in CAUSES:
-            with put_back(cause, last_check=False):
-                before = np.array([case.summary(seed)[2].max() for seed in range(runs)])
-            with put_back(cause):
-                after = [case.summary(seed)[1:] for seed in range(runs)]
-            warned = np.array([bool(warning) for warning, _ in after])
-            passed = max((z.max() for warning, z in after if not warning), default=0.0)
-            gross = before > 20
-            yield cause, before.max(), int(gross.sum()), int((gross & warned).sum()), passed
-
-    header = ["largest z with no check", "runs over 20", "of those, warned", "largest unwarned z"]
-    return table(["controls with no ridge", *header], rows())

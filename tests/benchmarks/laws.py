@@ -89,21 +89,6 @@ def school_laws():
     return laws
 
 
-def diabetes_laws():
-    """Given sigma the coefficients are normal."""
-    (x, y), logs = models.diabetes_data(), np.linspace(np.log(0.5), np.log(1.0), 600)
-    noise = np.exp(2 * logs)
-    covariance = np.linalg.inv(x.T @ x / noise[:, None, None] + np.eye(10))
-    means = covariance @ (x.T @ y) / noise[:, None]
-    fit = np.linalg.slogdet(covariance)[1] + (means @ (x.T @ y) - y @ y) / noise - noise
-    weights = special.softmax(fit / 2 - (len(y) - 1) * logs)
-    laws = {
-        f"beta[{k}]": NormalMixture(weights, means[:, k], np.sqrt(covariance[:, k, k]))
-        for k in range(10)
-    }
-    return laws | {"sigma": LogGrid(logs, weights)}
-
-
 def nuts(model, target_accept=0.8):
     """Return a function from a seed to a trace of 4 chains, by nutpie's NUTS."""
     import nutpie

@@ -1,11 +1,10 @@
 """Time one fit in this process: ``python -m tests.benchmarks.one_wait side module.model [size]``.
 
-The side ``expert`` is nutpie's. Any other is ours, and ``parameters`` keeps no discrete variable,
-``scales`` keeps only the scalars, and ``written`` leaves the Gaussian effects to NUTS.
+The side ``expert`` is nutpie's. Any other is ours: ``scales`` keeps only the scalars, and
+``written`` leaves the Gaussian effects to NUTS.
 """
 
 import json
-import os
 import resource
 import sys
 from importlib import import_module
@@ -14,14 +13,11 @@ import arviz as az
 import pymc as pm
 
 import pymc_stein as ps
+from pymc_stein.marginal import plan
 from tests.benchmarks import by_hand
+from tests.benchmarks.report import cpu_seconds
 
 RUN = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
-
-
-def cpu_seconds():
-    """Those of this process and of its children, such as a C compiler."""
-    return sum(os.times()[:4])
 
 
 def main(side, name, *size):
@@ -36,8 +32,6 @@ def main(side, name, *size):
     if side == "scales":
         names = [name for name in names if model[name].ndim == 0]
     if side == "written":
-        from pymc_stein.marginal import plan  # The release has no such module.
-
         plan.FINDERS.remove(plan.find_effects)
     start = cpu_seconds()
     if side == "expert":
@@ -45,9 +39,7 @@ def main(side, name, *size):
         sampled = cpu_seconds()
         print(az.summary(trace, var_names=names))
     else:
-        trace = ps.sample(
-            model=model, **RUN, **{"var_names": names} if side in ("parameters", "scales") else {}
-        )
+        trace = ps.sample(model=model, **RUN, **{"var_names": names} if side == "scales" else {})
         sampled = cpu_seconds()
         print(ps.summary(trace, names, model=model, progressbar=False))
     end = cpu_seconds()

@@ -1,16 +1,16 @@
 """Timing, and tables in Markdown."""
 
-import time
+import os
+from pathlib import Path
 
 import numpy as np
 
-import pymc_stein as ps
+ROOT = Path(__file__).parents[2]
 
 
-def timed(function, *args, **kwargs):
-    start = time.perf_counter()
-    result = function(*args, **kwargs)
-    return result, time.perf_counter() - start
+def cpu_seconds():
+    """Those of this process and of its children, such as a C compiler."""
+    return sum(os.times()[:4])
 
 
 def number(value):
@@ -24,16 +24,12 @@ def number(value):
 
 
 def table(header, rows):
-    lines = [header, ["---"] * len(header)]
+    lines = [_line(header), "|" + "---|" * len(header)]
     for row in rows:
-        lines.append([number(cell) for cell in row])
-        print(*lines[-1], sep=" | ", flush=True)
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+        lines.append(_line(row))
+        print(lines[-1], flush=True)
+    return "\n".join(lines)
 
 
-def effective_draws(values):
-    """The median effective size over the elements of (chain, draw, ...) that ever change."""
-    values = np.asarray(values, dtype=float)
-    values = values.reshape(*values.shape[:2], -1)
-    values = values[:, :, values.std(axis=(0, 1)) > 0]
-    return float(np.median(ps.average({"x": values}, "x")["ess"]))
+def _line(cells):
+    return "| " + " | ".join(map(number, cells)) + " |"

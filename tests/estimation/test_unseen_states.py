@@ -1,5 +1,8 @@
 """States that no draw shows: rare classes, stuck variables, and chains in mirror modes."""
 
+import contextlib
+from unittest import mock
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,14 +13,28 @@ import pymc_stein as ps
 from pymc_stein.estimation import context, preparation
 from pymc_stein.estimation.checks import plausibility
 from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.controls import flips
 from pymc_stein.estimation.design import Design
 from pymc_stein.histogram import ratios
+from pymc_stein.numerics import regression, stacking
 from tests import solved
-from tests.benchmarks.calibration import put_back
 from tests.exact import assert_covers, assert_plain
 from tests.random_models import RandomModel, told
 
 SHAPE = (4, 500)
+CAUSES = {"shared": [regression], "shared and own": [regression, stacking]}
+
+
+@contextlib.contextmanager
+def put_back(cause, last_check=True):
+    """Let some controls magnify an unseen class, with only the last check against it."""
+    with contextlib.ExitStack() as stack:
+        patches = [(module, "unseen_ridge", lambda top, _: 0 * top) for module in CAUSES[cause]]
+        patches.append((flips, "Unseen", lambda *_: flips.NothingUnseen()))
+        patches += [] if last_check else [(plausibility, "MOST_ERRORS", np.inf)]
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        yield
 
 
 @pytest.fixture(scope="module")
