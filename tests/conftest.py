@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor
 import pytest
 
+from pymc_stein.marginal import plan
 from tests import models
 from tests.exact import sample
 
@@ -43,6 +44,13 @@ def gamma():
 @pytest.fixture(scope="session")
 def coins():
     return models.poisson_binomial(10)
+
+
+@pytest.fixture
+def effects_stay(monkeypatch):
+    """For what serves the models whose Gaussian effects cannot be integrated out."""
+    finders = [find for find in plan.FINDERS if find is not plan.find_effects]
+    monkeypatch.setattr(plan, "FINDERS", finders)
 
 
 @pytest.fixture

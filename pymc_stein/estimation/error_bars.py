@@ -121,7 +121,7 @@ def of_sums(
     beyond = np.maximum(_beyond_draws(context, left, size), _beyond_excursions(noise, left, size))
     estimate = corrected.mean
     least = _FLOAT32_CONSTANTS * error * np.sqrt(context.draws.size) + 1e-13 * np.abs(estimate)
-    mcse = np.maximum(np.hypot(left.error, beyond), factor * np.minimum(least, error))
+    mcse = np.maximum(np.hypot(left.error, beyond), np.minimum(least, error))
     return Estimates(estimate, mcse, plain.mean, error)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+from pytensor.link.numba.dispatch.basic import numba_funcify, register_funcify_default_op_cache_key
 
 from pymc_stein.native.cache import source_digest
 
@@ -25,6 +25,11 @@ def register_for_numba(op_type: type) -> Callable[[Callable], Callable]:
         return make
 
     return register
+
+
+def register_uncached_for_numba(op_type: type) -> Callable[[Callable], Callable]:
+    """Register what makes an op's Numba function, where that cannot be kept on disk."""
+    return numba_funcify.register(op_type)
 
 
 def numba_function(function: Any) -> Any:

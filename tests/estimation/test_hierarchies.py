@@ -93,10 +93,10 @@ def test_fields_have_mean_zero_and_curls_complete_the_gradients():
 
 
 GROUP_MEANS, NOISE = np.random.default_rng(1).normal(0, np.hypot(0.6, 0.5), 40), 0.5
-SCALES = np.linspace(0.05, 2.0, 4001)
+SCALES = np.linspace(0.0, 2.0, 8001)[1::2]
 
 
-def test_a_scale_gains_from_its_cleaned_score(rng):
+def test_a_scale_gains_from_its_cleaned_score(rng, effects_stay):
     """Exact draws of a non-centred hierarchy, whose scale has a law by quadrature."""
     with pm.Model() as model:
         tau = pm.HalfNormal("tau")
@@ -116,7 +116,7 @@ def test_a_scale_gains_from_its_cleaned_score(rng):
     assert table.loc["tau", "gain_eti"] > 20 and table["gain_mean"].median() > 150
 
 
-def test_stored_gradients_spare_the_density(monkeypatch):
+def test_stored_gradients_spare_the_density(monkeypatch, effects_stay):
     nutpie = pytest.importorskip("nutpie")
     model = models.fitted_values(50, size=4, stored=False)
     options = {"store_gradient": True, "store_unconstrained": True, "progress_bar": False}
@@ -134,3 +134,12 @@ def test_stored_gradients_spare_the_density(monkeypatch):
     with pytest.warns(ps.SteinWarning, match="not the one that made|do not average"):
         edited = {"posterior": moved, "sample_stats": dict(trace.sample_stats.items())}
         assert_plain(ps.control_variates(edited, "beta", model=model))
+
+
+def test_an_exact_fit_of_a_high_degree_is_kept(rng):
+    with pm.Model() as model:
+        pm.Normal("v", pm.Normal("x") ** 2)
+    x = rng.normal(size=(4, 1000))
+    found = ps.control_variates({"x": x, "v": rng.normal(x**2)}, "v", model=model)
+    assert_covers(found, 1.0)
+    assert found["gain"] > 1000

@@ -240,7 +240,7 @@ def test_summary_has_arviz_rows_and_leaves_the_trace_alone(schools):
         (lambda m, t: ps.summary(t, model=m, ci_prob=89), ValueError, "ci_prob"),
         (lambda m, t: ps.summary(t, model="m"), TypeError, "model must be"),
         (
-            lambda m, t: ps.summary(dict(t.posterior.isel(school=[0, 1]).data_vars), model=m),
+            lambda m, t: ps.ksd(dict(t.posterior.isel(school=[0, 1])), model=m),
             ValueError,
             "school.*eta",
         ),

@@ -273,6 +273,12 @@ def test_near_misses_are_declined(reason, observe):
         ps.marginalize("u", model=model)
 
 
+def test_a_variable_that_is_not_normal_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match=r"'z' is continuous.*prior is not normal"):
+        pm.Normal("y", pm.Gamma("z", 2.0, 1.0), observed=0.0)
+        ps.marginalize("z")
+
+
 def test_a_walk_of_other_steps_and_an_ordered_normal_are_declined():
     with pm.Model() as model:
         steps = {"init_dist": pm.Normal.dist(), "innovation_dist": pm.StudentT.dist(4)}

@@ -193,7 +193,6 @@ def test_one_variable_is_summed_given_another():
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
-        (lambda: pm.Normal("z"), "continuous"),
         (lambda: pm.DiscreteUniform("z", 0, 10**9), "more than 100,000 values"),
         (lambda: pm.Potential("t", pt.sort(pm.Bernoulli("z", 0.5, shape=40))[3]), "t ties 40"),
         (lambda: pm.Uniform("u", 0, 1 + pm.Bernoulli("z", 0.5)), "bounds of u"),

@@ -71,7 +71,8 @@ def test_the_trace_is_laid_out_as_pymcs(road):
 @pytest.mark.parametrize("road", ROADS)
 def test_only_what_is_wanted_is_kept(road):
     options = {"var_names": ["best"], "idata_kwargs": {"log_likelihood": True}}
-    trace = ps.sample(20, model=counts(), **QUIET, **options, **road)
+    with pytest.warns(ps.SteinWarning, match="rate could not be integrated out"):
+        trace = ps.sample(20, model=counts(), **QUIET, **options, **road)
     assert list(trace.posterior.data_vars) == ["best"]
     assert trace.log_likelihood["seen"].shape == (2, 20, 2)
 
@@ -190,7 +191,7 @@ def test_explain_tells_what_is_compiled():
     assert "compiling for the sake of SmoothDouble" in ps.explain(with_op(SmoothDouble()))
     assert "left to PyMC  the density has no gradient" in ps.explain(with_op(Double()))
     with with_op(SmoothDouble()):
-        pm.Potential("wide", -(abs(pm.Bernoulli("many", 0.5, shape=20).sum() - 4) ** 3))
+        pm.Potential("wide", pt.sort(pm.Bernoulli("many", 0.5, shape=20))[3])
         assert "beside the steps, if SmoothDouble has a gradient" in ps.explain()
 
 

@@ -146,10 +146,11 @@ def _probabilities(
 ) -> Estimates:
     """Return the distribution function at the nodes of some warped brackets."""
     grid = frame.warp.inverse(np.concatenate([middle + half * node for node in _NODES]))
+    wanted = np.tile(wanted, (_NODES.size, 1))
     if has_continuous_law(context):
-        found = continuous_probabilities(context, grid).estimates
+        found = continuous_probabilities(context, grid, wanted).estimates
     else:
-        found, _ = probabilities(context, frame, grid, np.tile(wanted, (_NODES.size, 1)))
+        found, _ = probabilities(context, frame, grid, wanted)
     return found.reshaped(-1, *middle.shape)
 
 

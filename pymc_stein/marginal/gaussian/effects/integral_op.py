@@ -8,11 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.link.numba.dispatch import numba_funcify
 
 from pymc_stein.graph.gradients import WithGradient
 from pymc_stein.graph.program import Translation, translates
 from pymc_stein.graph.program.cells import Cells
+from pymc_stein.graph.pytensor_internals import register_uncached_for_numba
 from pymc_stein.marginal.gaussian.effects.system import System
 
 
@@ -41,7 +41,7 @@ def log_integral(system: Callable[[], System], point: Variable) -> Variable:
     return WithGradient()(both[0], point, pt.specify_shape(both[1:], point.type.shape))
 
 
-@numba_funcify.register(Integrate)
+@register_uncached_for_numba(Integrate)
 def _for_numba(op: Integrate, **kwargs: Any) -> Any:
     """Go back to Python, since the program's addresses cannot be kept in PyTensor's cache."""
 
