@@ -112,7 +112,7 @@ def accumulate(
     moments = np.zeros((2, count))
     probes = probes_of(context)
     in_bulk = weights if probes is None else np.zeros_like(weights)
-    summer = _Summer(series, context.folds, length, batch, probes and probes.edge)
+    summer = _Summer(series, context.folds, length, batch, probes.edge if probes else None)
     for chain, found, more in context.map(summer, cost * count):
         moments += more
         for first, sums in found.items():
