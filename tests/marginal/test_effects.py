@@ -24,6 +24,7 @@ X = RNG.normal(size=(N, 40))
 Y = RNG.normal(size=N)
 GROUP = RNG.integers(0, 5, N)  # Of six, so one is empty.
 OTHER = RNG.integers(0, 20, N)
+TWO = np.array(2.0)  # PyMC 5 would take the log of a plain 2.0 in single precision.
 
 
 def block_of(model):
@@ -48,7 +49,7 @@ def walk_covariance(first, step):
 
 
 def centred(s):
-    return pm.Normal("u", pm.Normal("m", 1.0, 2.0), s[0], shape=6)[GROUP], lambda s: (
+    return pm.Normal("u", pm.Normal("m", 1.0, TWO), s[0], shape=6)[GROUP], lambda s: (
         1.0,
         4 + s[0] ** 2 * np.equal.outer(GROUP, GROUP),
     )
@@ -98,13 +99,13 @@ def zero_sum(s):
 
 
 def walk(s):
-    level = pm.GaussianRandomWalk("u", s[1], s[0], init_dist=pm.Normal.dist(0, 2), shape=N)
+    level = pm.GaussianRandomWalk("u", s[1], s[0], init_dist=pm.Normal.dist(0, TWO), shape=N)
     return level, lambda s: (s[1] * np.arange(N), walk_covariance(2.0, s[0]))
 
 
 def summed_steps(s):
     steps = pt.concatenate(
-        [pm.Normal("first", 0, 2)[None], s[1] + s[0] * pm.Normal("z", shape=N - 1)]
+        [pm.Normal("first", 0, TWO)[None], s[1] + s[0] * pm.Normal("z", shape=N - 1)]
     )
     return steps.cumsum(), lambda s: (s[1] * np.arange(N), walk_covariance(2.0, s[0]))
 

@@ -202,8 +202,11 @@ class Linearisation:
 
     def _square(self, cells: Cells) -> Forms:
         line = self.of(cells)
-        if self.is_square(line.symbol).any() or (line.symbol == NONLINEAR).any():
-            return self._nonlinear(cells, cells.size)
+        is_curved = self.is_square(line.symbol) | (line.symbol == NONLINEAR)
+        if is_curved.any():
+            # In a mean such as a + exp(u), a is not to blame.
+            self.misused |= self.variables_in(line.terms(is_curved))
+            return Forms.of_symbols(np.full(cells.size, NONLINEAR))
         self._squares.append((self._kind.size, line))
         return self._symbols(np.full(cells.size, _SQUARE))
 
