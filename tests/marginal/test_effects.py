@@ -137,8 +137,18 @@ def switched_off(s):
     return mean, lambda s: (0.0, max(s[0] - 1, 0) ** 2 * np.tri(N) @ np.tri(N).T)
 
 
+def fading(s):
+    """Nor can one that a smooth function makes zero, or all but zero."""
+
+    def scales(s):
+        return np.exp(-s[0] * np.arange(N) ** 2.0) + np.where(np.arange(N) % 7, 0.0, 0.5) ** s[1]
+
+    mean = (scales(s) * pm.Normal("z", shape=N)).cumsum()
+    return mean, lambda s: (0.0, np.tri(N) * scales(s) ** 2 @ np.tri(N).T)
+
+
 FORMS = [centred, crossed, more_effects_than_rows, design_that_moves, correlated, by_precision]
-FORMS += [zero_sum, walk, summed_steps, trend, autoregression, switched_off]
+FORMS += [zero_sum, walk, summed_steps, trend, autoregression, switched_off, fading]
 ERRORS = RNG.uniform(0.5, 1.5, N)
 SCALES = np.array([0.7, 1.3, 0.4])
 

@@ -1,5 +1,6 @@
 """Read a tape's cells as lines in some unknowns, and as sums of the squares of such lines."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,10 @@ _SMOOTH = {
 }
 """What these make is zero nearly nowhere, unless it is so everywhere. So it can be divided by."""
 
+_FADED = 1e-4
+"""A step that is smaller than its variable's largest by this factor, as under a decaying scale,
+stays an unknown. As the difference of two sums, its variance would lose eight digits or more."""
+
 _LONG_SUM = 16
 """A sum of more unknowns, as in a zero-sum normal, would make a dense corner of the factor."""
 
@@ -42,6 +47,13 @@ class Linearisation:
     A running sum of unknowns would make each element read all the earlier ones. So the sums become
     the unknowns, and the steps become their differences. A walk then has a banded factor.
 
+    Parameters
+    ----------
+    tape : Tape
+        The tape to read, and to add to.
+    at_start : callable
+        From cells that read no unknown to their values at the model's start.
+
     Attributes
     ----------
     misused : set of int
@@ -54,8 +66,9 @@ class Linearisation:
         Set this to allow no more changes of unknowns.
     """
 
-    def __init__(self, tape: Tape) -> None:
+    def __init__(self, tape: Tape, at_start: Callable[[Cells], np.ndarray]) -> None:
         self.tape = tape
+        self._at_start = at_start
         self.misused: set[int] = set()
         self.products: list[tuple[set[int], set[int]]] = []
         self.log_jacobian: list[Cells] = []
@@ -244,7 +257,16 @@ class Linearisation:
         """Return, for each step that has one, a term whose unknown is in no other."""
         is_own = self.is_unknown(steps.symbol) & (np.bincount(steps.symbol)[steps.symbol] == 1)
         usable = np.flatnonzero(is_own & ~self._has(_HAS_PLATEAU, steps.cell) & (not self.is_fixed))
+        if usable.size:
+            usable = usable[~self._has_faded(steps.terms(usable))]
         return usable[np.unique(steps.element[usable], return_index=True)[1]]
+
+    def _has_faded(self, terms: Forms) -> np.ndarray:
+        slopes = np.nan_to_num(np.abs(terms.factor * self._at_start(terms.cell)))
+        variable = self._kind[terms.symbol]
+        largest = np.zeros(variable.max() + 1)
+        np.maximum.at(largest, variable, slopes)
+        return slopes <= _FADED * largest[variable]
 
     def _running(self, steps: Forms, lengths: np.ndarray) -> Forms:
         """Return the running sums of some series of steps, which are laid end to end."""

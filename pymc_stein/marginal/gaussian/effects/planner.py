@@ -16,14 +16,7 @@ from pymc_stein.marginal.gaussian.effects.system import ZERO_SUM
 from pymc_stein.marginal.gaussian.refusal import NotGaussian, largest_proved
 from pymc_stein.marginal.terms import NO_USABLE_START, ModelTerms
 
-_EFFECTS = {
-    "NormalRV",
-    "MvNormalRV",
-    ZERO_SUM,
-    "RandomWalkRV",
-    "AutoRegressiveRV",
-    "MatrixNormalRV",
-}
+_EFFECTS = {"NormalRV", "MvNormalRV", ZERO_SUM, "RandomWalkRV", "AutoRegressiveRV"}
 """These may be normal, and have proper laws. The system proves the first from their densities."""
 _READERS = _EFFECTS | {"LogNormalRV"}
 

@@ -77,7 +77,7 @@ class System:
         read = set(ancestors(densities)).difference(terms.inputs[rv] for rv in rvs)
         self.layout = Layout({var: x for var, x in terms.point.items() if var in read})
         self.tape = Tape()
-        self._lines = Linearisation(self.tape)
+        self._lines = Linearisation(self.tape, self._at_start)
         self._inputs = self._new_inputs(self.layout)
         self._effects = {rv: self._unknowns(k, rv) for k, rv in enumerate(rvs)}
         given = self._inputs | {terms.inputs[rv]: cells for rv, cells in self._effects.items()}
@@ -114,6 +114,9 @@ class System:
 
     def _new_inputs(self, layout: Layout) -> dict[Variable, Cells]:
         return {var: self.tape.inputs(x.size).reshape(x.shape) for var, x in layout.point.items()}
+
+    def _at_start(self, cells: Cells) -> np.ndarray:
+        return self.function(cells)(self.layout.example[None])[0]
 
     def _unknowns(self, number: int, rv: Variable) -> Cells:
         """Return the cells of a variable. A zero-sum transform keeps lengths, and is linear."""
