@@ -46,7 +46,7 @@ def batch_sums(values: np.ndarray, size: int) -> np.ndarray:
     if size == 1:
         return values
     whole = len(values) // size * size
-    sums = values[:whole].reshape(-1, size, *values.shape[1:]).sum(axis=1)
+    sums = values[:whole].reshape(whole // size, size, *values.shape[1:]).sum(axis=1)
     if whole == len(values):
         return sums
     return np.concatenate([sums, values[whole:].sum(axis=0, keepdims=True)])

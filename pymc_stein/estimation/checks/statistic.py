@@ -58,12 +58,21 @@ def check_statistic(context: Context, mixing: bool = True) -> Iterator[Finding]:
     elif still.any():
         unknown = still & context.query.branches & (context.steps == 0)
         yield from _refusal(context, unknown, "constant draws", _UNSEEN_CHANGE)
-    if not context.conditionals:  # Those do not need the draws to differ.
+    if context.conditionals:
+        yield from _refusal(context, still & _is_drawn(context), "constant draws", _CONSTANT)
+    else:  # A conditional law does not need the draws to differ.
         yield Finding("constant draws", rows=count == 0, refuses=False)
         yield Finding("too few draws differ from the rest", rows=count < RARE, refuses=False)
     tested = finite & (count >= max(RARE, len(values) / 50))
     if mixing and tested.any() and context.draws.size >= FEWEST_DRAWS:
         yield from _check_mixing(context, tested)
+
+
+def _is_drawn(context: Context) -> np.ndarray:
+    """Tell which rows are a continuous free variable's, whose sound draws never repeat."""
+    parts = context.statistic.parts
+    free = context.query.plan().model.free_RVs
+    return np.repeat([p.expression in free and not p.whole for p in parts], [p.size for p in parts])
 
 
 def check_expressions(context: Context) -> Iterator[Finding]:

@@ -25,6 +25,8 @@ _HIDDEN = 20.0
 """A value is another mode if it is this many times likelier than a flip makes it seem."""
 _SELDOM = 3.0
 """A marginalised site's value counts as unvisited if fewer draws than this would show it."""
+_FOR_SPREAD = 50
+"""So many draws give an sd to a tenth, which is enough to scale a search."""
 _MOST_RANKED = 500
 _MOST_SEARCHED = 12
 
@@ -60,18 +62,26 @@ def check_blocks(context: Context) -> Iterator[Finding]:
     rare = [own for block in context.blocks for own in block.rare_values(given, seldom)]
     if context.target is None or not any(own.element.size for own in rare):
         return
-    chosen = _starts(given.count)
-    starts = {name: values[chosen] for name, values in given.variables.items()}
-    rng = np.random.default_rng(0)
-    for block in context.blocks:
-        starts |= block.draw(Given(starts, chosen.size), rng)
-    joint, rows = context.target.joint(starts)
+    joint, rows = context.target.joint(_completed(context, _starts(given.count)))
     first = {joint.model.values_to_rvs[v]: at.start for v, at in joint.sites.layout.slices.items()}
     found = [Unvisited(first[own.variable] + own.element, *own[2:]) for own in rare]
     values = Unvisited(*map(np.concatenate, zip(*found)))
+    position = context.training.position
+    if joint.positions.size > position.shape[1]:  # A block of Gaussian effects is back in.
+        some = np.linspace(0, given.count - 1, _FOR_SPREAD).astype(int)
+        position = context.target.joint(_completed(context, some))[1][:, joint.positions]
     # A block already lets its other sites follow.
-    followers = ContinuousFollowers(joint, context.training.position.std(axis=0))
+    followers = ContinuousFollowers(joint, position.std(axis=0))
     yield from _check(context, joint, rows, values, [followers])
+
+
+def _completed(context: Context, chosen: np.ndarray) -> dict[str, np.ndarray]:
+    """Return some training draws, with the blocks' variables drawn beside them."""
+    draws = {name: values[chosen] for name, values in context.training.given.variables.items()}
+    rng = np.random.default_rng(0)
+    for block in context.blocks:
+        draws |= block.draw(Given(draws, chosen.size), rng)
+    return draws
 
 
 def _starts(count: int) -> np.ndarray:
