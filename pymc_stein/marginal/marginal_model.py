@@ -37,8 +37,8 @@ _NOTICEABLE = 1e-4
 
 _STILL_VALID = CheckAndRaise(
     ValueError,
-    "pm.set_data has changed a shape or an index that this sum over discrete variables was "
-    "planned for. Compile the function again, or call marginalize again.",
+    "pm.set_data has changed what marginalize built in: a shape, an index, or the data of Gaussian "
+    "effects. Compile the function again, or call marginalize again.",
 )
 
 

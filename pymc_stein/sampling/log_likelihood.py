@@ -39,7 +39,8 @@ def log_likelihood(
     :func:`explain` lists as summed or integrated are integrated out, given all other observations:
     each value is ``log p(y_i | the other observations, the other variables)``. With no such
     variable it is the usual log likelihood. There is a warning if a variable is left of which some
-    element affects only one observation, or one group.
+    element affects only one observation, or one group. If no variable is left, the values are the
+    same at every draw, and their sum is the exact elpd; ``az.loo`` may then find no tail to fit.
 
     Parameters
     ----------

@@ -31,6 +31,10 @@ from pymc_stein.sampling.strategy import Strategy, choose_strategy
 from pymc_stein.traces.containers import SAMPLE_DIMS, rebuild
 from pymc_stein.traces.draws import Draws
 
+_LONE_SCALE_ACCEPTANCE = 0.95
+"""The log of a scale that may be zero has a long tail on one side and a wall on the other. With no
+other coordinate to keep NUTS's steps short, up to 1% of them diverge at the usual 0.8."""
+
 
 def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> Any:
     """Sample a model, with each discrete variable treated in the fastest exact way that we know.
@@ -54,7 +58,8 @@ def sample(draws: int = 1000, *, model: Model | None = None, **kwargs: Any) -> A
         ``var_names`` leaves them out. Flipped variables that have no initial value start apart.
         With ``step``, ``trace``, ``callback`` or ``return_inferencedata=False`` nothing is summed,
         and discrete variables that have no step of yours are flipped. Gaussian effects also stay
-        with NUTS if a keyword chooses the compiler, a JAX sampler, or how NUTS starts or scales.
+        with NUTS if a keyword chooses the compiler, a JAX sampler, or how NUTS starts or scales,
+        or asks for transformed values. If they leave one scale, ``target_accept`` defaults to 0.95.
 
     Returns
     -------
@@ -225,6 +230,9 @@ def _sample_summed(draws: int, plan: Plan, strategy: Strategy, options: Options)
     options = _before_completion(options, summed)
     if summed.discrete_value_vars:
         return _by_steps(draws, summed, plan.terms.start, strategy, options)
+    coordinates = sum(plan.terms.start[var].size for var in summed.value_vars)
+    if coordinates == 1 and any(block.leaves_scales for block in strategy.blocks):
+        options["nuts"] = {"target_accept": _LONE_SCALE_ACCEPTANCE} | options.get("nuts", {})
     return sample_continuous(draws, summed, plan.terms.start, options)
 
 
