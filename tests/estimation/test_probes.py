@@ -6,6 +6,7 @@ import scipy.stats
 
 import pymc_stein as ps
 from pymc_stein.estimation import probes
+from tests.exact import assert_covers
 
 Y = 1.85 * scipy.stats.norm.ppf((np.arange(20) + 0.5) / 20)
 TAU = np.linspace(0, 8, 80_001)[1::2]
@@ -31,6 +32,15 @@ def test_the_unseen_tail_is_in_the_estimate():
     real, reported = map(np.array, zip(*map(errors, range(4))))
     assert (np.abs(real) < 4 * reported).all()
     assert np.abs(real).max() < 2e-5  # A plain estimate's error is 6e-3.
+
+
+def test_a_scales_quantiles_gain_from_the_shared_controls():
+    k = np.searchsorted(LAW.cumsum(), np.random.default_rng(0).random((4, 1000)))
+    table = ps.summary({"tau": TAU[k]}, model=MODEL, progressbar=False).loc["tau"]
+    ends = np.interp([0.055, 0.945], LAW.cumsum() - LAW / 2, TAU)
+    assert_covers(table, ends[0], "eti_lb", "mcse_lb")
+    assert_covers(table, ends[1], "eti_ub", "mcse_ub")
+    assert table["gain_eti"] > 100
 
 
 def test_the_same_trace_gets_the_same_answer():

@@ -6,7 +6,9 @@ from pymc_stein.estimation import error_bars
 from pymc_stein.estimation.accumulation import KeptTerms, Terms, accumulate
 from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.controls.flips import flip_pair
+from pymc_stein.estimation.design import Design
 from pymc_stein.estimation.estimates import Estimates
+from pymc_stein.estimation.probes import probes_of
 from pymc_stein.estimation.quantities.standardised import Frame
 from pymc_stein.estimation.sample import Sample, snap
 from pymc_stein.numerics.diagnostics import RARE
@@ -131,6 +133,28 @@ class _Corrected:
         return targets, combine(controls, self.coefficients[fold])
 
 
+class _Smoothed:
+    """Takes the shared controls from what is left of an indicator, which has no jump any more."""
+
+    def __init__(self, context: Context, first: _Corrected, wanted: np.ndarray) -> None:
+        self._first = first
+        self._design = Design(context, "auto", wanted.size)
+
+        def left(sample: Sample, fold: int = 0) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                residuals = np.subtract(*first(sample, fold))
+            return np.where(wanted, residuals, 0.0).reshape(len(sample), -1)
+
+        pieces = context.training_pieces(_COST * wanted.size)
+        targets = np.concatenate([left(sample, fold) for fold, sample in pieces])
+        self.fit = self._design.fit(context, np.nan_to_num(targets), None, left)
+
+    def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray]:
+        targets, controls = self._first(sample, fold)
+        shared = self.fit.predict(self._design(sample), fold)
+        return targets, controls + shared.reshape(controls.shape)
+
+
 def corrected_means(
     context: Context,
     terms: Terms,
@@ -158,7 +182,12 @@ def corrected_means(
     fixed = [(row[:, None, None] * usable, usable) for row in np.eye(len(controls))[:pairs]]
     free = usable & regress & (counts >= _REGRESSED)
     coefficients = stack.choose(fixed, free, ~usable | (counts >= RARE))
-    found = accumulate(context, _Corrected(terms, coefficients), usable.shape, _COST)
+    series = _Corrected(terms, coefficients)
+    if probes_of(context) is None:
+        found = accumulate(context, series, usable.shape, _COST)
+    else:
+        smoothed = _Smoothed(context, series, free & coefficients.any(axis=(0, 1)))
+        found = accumulate(context, smoothed, usable.shape, _COST, inflation=smoothed.fit.inflation)
     found.mcse = np.where(
         coefficients.any(axis=(0, 1)), error_bars.OPTIMISM * found.mcse, found.naive_mcse
     )
