@@ -218,7 +218,7 @@ def exact_summary(case, data, count):
     values = [log_density(own.reshape(-1, size)).reshape(size, size) for own in corners]
     spread = np.sqrt(np.diag(np.linalg.inv((values[1] + values[2] - values[0] - values[3]) / 4e-4)))
     u, logs, finer = (_grid if size <= 4 else _sobol)(log_density, mode.x, spread, count)
-    u, weights = u[logs > -22], scipy.special.softmax(logs[logs > -22])
+    u, weights = u[logs > -28], scipy.special.softmax(logs[logs > -28])
 
     def of_scales(u, name):
         return next(case(data, u))[1][name].ravel()

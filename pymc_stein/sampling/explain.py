@@ -79,7 +79,7 @@ def refusal(plan: Plan, strategy: Strategy) -> str:
 
 def _why_not_integrated(plan: Plan, rv: Variable) -> str:
     if rv in plan.variables:
-        return "; integrated out only by the estimators, since NUTS is quicker with it"
+        return "; integrated out only by the estimators, since NUTS would gain nothing"
     return f"; not integrated out: {plan.reasons[rv]}" if rv in plan.reasons else ""
 
 

@@ -13,7 +13,7 @@ from tests.benchmarks.waits import WARM_UP, wait
 from tests.random_models import told
 
 RUNS = 20
-NODES = {"sleep_study": 27, "radon": 29, "crossed": 25, "centred_schools": 81, "nile": 61}
+NODES = {"sleep_study": 27, "radon": 29, "crossed": 41, "centred_schools": 81, "nile": 61}
 NODES |= {"hsgp": 55, "horseshoe": 2**19, "media_mix": 2**18}
 RUN = {"chains": 4, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
 COLUMNS = ["mean", "eti_lb", "eti_ub"]

@@ -195,11 +195,14 @@ def test_the_chance_that_one_effect_exceeds_another(intercepts):
     assert abs(found["estimate"] - exact) < 4.5 * found["mcse"]
 
 
-def test_a_model_that_leaves_nothing_to_nuts_is_exact():
+@pytest.mark.parametrize("size", [3, 60])
+def test_a_model_with_no_scale_is_exact_and_keeps_nuts_if_small(size):
     with pm.Model() as model:
-        level = pm.Deterministic("level", pm.Normal("steps", shape=3).cumsum())
-        pm.Normal("y", level[-1], 1.0, observed=2.0)
-    table = ps.summary(ps.sample(model=model, random_seed=1, **QUIET), model=model)
+        level = pm.Deterministic("level", pm.Normal("steps", shape=size).cumsum())
+        pm.Normal("y", level[2], 1.0, observed=2.0)
+    trace = ps.sample(model=model, random_seed=1, **QUIET)
+    assert ("energy" in trace.sample_stats) == (size == 3)
+    table = ps.summary(trace, model=model)
     row = table.loc["level[2]"]
     law = stats.norm(1.5, np.sqrt(0.75))
     exact = [law.mean(), law.std(), *law.interval(0.89)]

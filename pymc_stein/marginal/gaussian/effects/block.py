@@ -27,6 +27,8 @@ _GRADIENTS_SAVED = 25
 """NUTS takes about so many times more gradients for an effective draw if it has the effects."""
 _OVERHEAD = 8000
 """In multiplications: what a step of NUTS costs beside its gradient."""
+_FEW = 50
+"""A normal law of no more dimensions is easy for NUTS, whose statistics users expect in a trace."""
 
 
 class GaussianEffects(Block):
@@ -45,7 +47,9 @@ class GaussianEffects(Block):
         self.reads = [var.name for var in self._inputs]
         self._conditionals: dict[Variable, OneNormal] = {}
         plain = system.residuals.symbol.size
-        self.pays_in_sampling = system.solver.work <= _GRADIENTS_SAVED * (plain + _OVERHEAD)
+        is_cheap = system.solver.work <= _GRADIENTS_SAVED * (plain + _OVERHEAD)
+        leaves_some = len(rvs) < len(model_terms.model.continuous_value_vars)
+        self.pays_in_sampling = is_cheap and (leaves_some or system.solver.size > _FEW)
 
     def system(self) -> System:
         """Return the system. A copy in another process builds it again."""
