@@ -152,10 +152,8 @@ def _replaced(plan: Plan, named: list[Variable], is_new: bool, output: str) -> l
     """Return the variables whose draws in the trace are not to be used."""
     if is_new and named:  # Other labels belong to the old rows. A scalar is a fitted parameter.
         others = [rv for rv in plan.variables if is_discrete(rv) and rv.ndim]
-    elif is_new or output != "draws":
-        others = [
-            rv for rv in plan.variables if is_discrete(rv)
-        ]  # Gaussian effects stay as fitted.
+    elif is_new or output != "draws":  # Gaussian effects stay as fitted.
+        others = [rv for rv in plan.variables if is_discrete(rv)]
     else:
         others = []
     return [rv for rv in plan.model.free_RVs if rv in named or rv in others]
