@@ -146,6 +146,7 @@ def test_one_flat_run_gives_the_density_of_states_and_other_couplings():
     assert model["coupling"].get_value() == 0.42
 
 
+@pytest.mark.slow
 def test_a_continuous_tail_at_six_sd(normal):
     flat = ps.sample_flat("x", model=normal, limits=(0, 6.5), **QUIET)
     result = ps.transition_matrix(

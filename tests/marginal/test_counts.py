@@ -71,6 +71,7 @@ def test_the_two_halves_say_that_it_is(distant, rng):
 
 
 @pytest.mark.filterwarnings("always::pymc_stein.SteinWarning")
+@pytest.mark.slow
 def test_the_summed_model_samples_with_its_alarm(distant):
     nutpie = pytest.importorskip("nutpie")
     compiled = nutpie.compile_pymc_model(ps.marginalize(model=distant))

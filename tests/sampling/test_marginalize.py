@@ -88,6 +88,7 @@ def test_the_comparison_fails_without_the_guard_on_impossible_entries(monkeypatc
 
 
 @pytest.mark.parametrize("name", ["mixture", "hidden_markov"])
+@pytest.mark.slow
 def test_long_sums_match_those_by_hand(name):
     ours, theirs = ps.marginalize(model=getattr(textbook, name)(700)), getattr(by_hand, name)(700)
     (value, slope), (exact, exact_slope) = (density(m)(jittered(ours)) for m in (ours, theirs))
@@ -243,6 +244,7 @@ def test_recovery_labels_and_leaves_the_trace_alone():
             ps.recover(bad, model=model)
 
 
+@pytest.mark.slow
 def test_independent_sites_serve_jax():
     jax = pytest.importorskip("jax")
     from pymc.sampling.jax import get_jaxified_logp

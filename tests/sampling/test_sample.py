@@ -68,6 +68,7 @@ def test_one_seed_gives_one_trace(model):
     assert (first.posterior["z"] != fresh.posterior["z"]).any()
 
 
+@pytest.mark.slow
 def test_without_nutpie_in_any_process(model, monkeypatch):
     monkeypatch.setattr(nuts, "has_nutpie", lambda: False)
     options = QUIET | {"model": model, "random_seed": 2, "initvals": {"z": np.ones(4), "mu": 1.0}}

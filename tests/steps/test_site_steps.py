@@ -155,6 +155,7 @@ def test_imputed_values():
 
 
 @pytest.mark.parametrize("step", [ps.SingleSiteFlip, ps.NoHoldMetropolis])
+@pytest.mark.slow
 def test_beside_nuts_matches_an_exact_mixed_posterior(step):
     with pm.Model() as model:
         z, b = pm.Bernoulli("z", 0.3), pm.Normal("b", 0.0, 1.0)

@@ -33,6 +33,7 @@ def test_a_bambi_fit_gains_under_its_own_names(name):
     np.testing.assert_array_equal(trace.posterior["Intercept"], before)
 
 
+@pytest.mark.slow
 def test_numpyro_gains_from_its_own_potential():
     numpyro = pytest.importorskip("numpyro")
     import jax

@@ -230,6 +230,7 @@ def test_streaming_in_small_blocks_agrees(schools, coins, monkeypatch, rng):
 
 
 @short_training
+@pytest.mark.slow
 def test_blocks_run_on_the_users_cluster(schools, monkeypatch):
     from dask.distributed import Client
 
