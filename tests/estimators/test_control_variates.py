@@ -249,3 +249,9 @@ def test_summary_has_arviz_rows_and_leaves_the_trace_alone(schools):
 def test_errors_name_the_cause(schools, call, error, message):
     with pytest.raises(error, match=message):
         call(*schools)
+
+
+def test_summary_refuses_part_of_a_variable_that_its_score_needs(schools, effects_stay):
+    some = dict(schools[1].posterior.isel(school=[0, 1]).data_vars)
+    with pytest.raises(ValueError, match=r"school.*eta"):
+        ps.summary(some, model=models.eight_schools())

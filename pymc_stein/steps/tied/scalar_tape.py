@@ -10,6 +10,7 @@ from pymc_stein.graph.program.assembly import needed_slots
 from pymc_stein.graph.program.cells import ZERO, Cells, joined, slot_numbers
 from pymc_stein.graph.program.indexing import TAKE
 from pymc_stein.graph.program.operations import Code, NotCovered, Routine
+from pymc_stein.graph.program.reductions import RUNNING_SUM
 from pymc_stein.graph.program.special import special_function
 from pymc_stein.graph.program.tape import Instruction, PullBack, Sums, Tape
 
@@ -83,7 +84,7 @@ class ScalarTape(Tape):
         """Record what a routine would compute."""
         result = np.full((len(inputs), 1 + size), ZERO)
         table = inputs[0, : inputs.shape[1] - size]
-        if routine.name == "cumsum":
+        if routine.name == RUNNING_SUM:
             for k in range(size):
                 result[:, k + 1] = self.apply(Code.ADD, result[:, k], inputs[:, k])
         elif routine.name == TAKE and not self._level(table).any():
