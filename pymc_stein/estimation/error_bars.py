@@ -14,6 +14,7 @@ from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.controls.flips import flip_pair, unseen_states
 from pymc_stein.estimation.estimates import Estimates
 from pymc_stein.estimation.family import Rank
+from pymc_stein.estimation.probes import probes_of
 from pymc_stein.model.stored_gradients import has_stored_gradients
 from pymc_stein.numerics.diagnostics import RARE
 from pymc_stein.numerics.standard_errors import (
@@ -373,10 +374,11 @@ _FEW_DRAWS = 16
 def beyond_conditional_means(context: Context, means: np.ndarray, span: np.ndarray) -> np.ndarray:
     """Return the error from the tail of some conditional means, which can move by ``span``.
 
-    The gaps between clusters would pass for a tail that explodes. There, only a series that rare
-    draws make goes much further than it has.
+    The gaps between clusters would pass for a tail that explodes, and so would the turn of a mean
+    that first rises with a scale and then falls. There, only a series that rare draws make goes
+    much further than it has; and probes find what the scales' tails add.
     """
-    if any(own.is_clustered for own in context.conditionals):
+    if any(own.is_clustered for own in context.conditionals) or probes_of(context) is not None:
         width = np.ptp(means, axis=0)
         span = np.minimum(span, width * np.clip(width / (10 * means.std(axis=0) + 1e-300), 1, 5))
     return unreached(means, context.effective_size, span)

@@ -5,12 +5,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import scipy.sparse
-from scipy import stats
+from scipy import special, stats
 
 import pymc_stein as ps
 from pymc_stein.model import log_density as targets
 from pymc_stein.model.slopes import Slopes
-from pymc_stein.numerics.polynomials import field_controls, field_count, polynomial_controls
+from pymc_stein.numerics.polynomials import Bend, field_controls, field_count, polynomial_controls
 from tests import models
 from tests.exact import assert_covers, assert_plain
 
@@ -90,6 +90,21 @@ def test_fields_have_mean_zero_and_curls_complete_the_gradients():
     b = np.random.default_rng(0).normal(size=a.shape)
     both = np.hstack([polynomial_controls(a, b, 4), field_controls(a, b, 3, curls=True)])
     assert np.linalg.matrix_rank(both) == both.shape[1] == field_count(3, 3)
+
+
+@pytest.mark.parametrize("degree", [1, 3, 6])
+def test_bent_fields_have_mean_zero_under_a_skewed_law(degree):
+    """The logs of two Gamma variables, the second mirrored, by the trapezoid rule."""
+    u = np.stack(np.meshgrid(*[np.linspace(-30, 5, 351)] * 2), axis=-1).reshape(-1, 2)
+    shapes, signs = np.array([1.5, 4.0]), np.array([1, -1])
+    weights = special.softmax((shapes * u - np.exp(u)).sum(axis=1))
+    sd = np.sqrt(special.polygamma(1, shapes))
+    position = signs * (u - special.digamma(shapes)) / sd
+    score = signs * sd * (shapes - np.exp(u))
+    bend = Bend(np.random.default_rng(0).choice(position, 1000, p=weights), sd)
+    controls = bend.controls(position, score, degree)
+    assert (np.abs(weights @ controls) < 1e-9 * (weights @ np.abs(controls))).all()
+    assert np.abs(weights @ bend.controls(position, 1.01 * score, 1)).max() > 1e-3
 
 
 GROUP_MEANS, NOISE = np.random.default_rng(1).normal(0, np.hypot(0.6, 0.5), 40), 0.5

@@ -50,3 +50,12 @@ def test_the_same_trace_gets_the_same_answer():
 def test_without_probes_the_tail_is_missed(monkeypatch):
     monkeypatch.setattr(probes, "_MOST_COORDINATES", 0)
     assert np.abs(errors(0)[0]).max() > 1e-4
+
+
+def test_part_of_an_integrated_variable_gets_the_same_rows(schools):
+    model, trace = schools
+    some = dict(trace.posterior.isel(school=[5, 1]).data_vars)
+    part = ps.summary(some, ["theta"], model=model, progressbar=False)
+    whole = ps.summary(trace, ["theta"], model=model, progressbar=False).iloc[[5, 1]]
+    assert list(part.index) == list(whole.index)
+    assert_covers(part, whole["mean"].values, "mean", "mcse_mean")

@@ -191,6 +191,18 @@ def test_with_no_continuous_variable_the_law_is_exact(coins, rng):
     np.testing.assert_allclose(law["estimate"], poisson_binomial_law(10), rtol=1e-6)
 
 
+def test_a_site_that_the_data_fix_has_no_spread_and_no_doubt_of_it(rng):
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", pm.Beta("p", 1, 1), shape=2)
+        pm.Bernoulli("y", z * 0.5, observed=[1, 0])
+    # The posterior of p is proportional to p (2 - p).
+    p = 1 - np.sqrt(rng.beta(0.5, 2, (4, 500)))
+    sites = np.stack([np.ones_like(p), rng.random(p.shape) < p / (2 - p)], axis=-1).astype(int)
+    row = ps.summary({"p": p, "z": sites}, model=model, progressbar=False).loc["z[0]"]
+    assert (row["mean"], row["sd"]) == (1, 0)
+    assert row["mcse_sd"] < 1e-9
+
+
 def test_the_allowance_for_a_tail_covers_a_lognormal_mean(rng):
     z = rng.normal(size=(4000, 300))
     for s in (3.0, 8.0):

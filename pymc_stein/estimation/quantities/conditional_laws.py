@@ -172,7 +172,7 @@ def conditional_quantiles(context: Context, chances: np.ndarray) -> dict[str, Ca
     lawless = [Need.LEVELS not in own.provides for own in context.conditionals]
     rows = np.repeat(lawless, [own.size for own in context.conditionals])
     findings = (
-        Finding("its conditional law is out of reach", rows=rows, quantity="quantile"),
+        Finding("only its mean and sd can be summed exactly", rows=rows, quantity="quantile"),
         Finding("the plain quantile is in no doubt", refuses=False, quantity="quantile"),
     )
     context = context.noting(findings)

@@ -74,9 +74,9 @@ def conditional_moments(context: Context, order: int | str = "auto") -> dict[str
         variance(second.naive, first.naive) * count / max(count - 1, 1),
         np.hypot(second.naive_mcse, 2 * first.naive_mcse**2),
     )
-    spread = error_bars.settled(
-        spread, context.usable("variance") & (first.estimate != first.naive)
-    )
+    # A value that the data fix has its plain mean, and only the error shows the correction.
+    is_corrected = (first.estimate != first.naive) | (first.mcse != first.naive_mcse)
+    spread = error_bars.settled(spread, context.usable("variance") & is_corrected)
     centre = powers.centre
     mean = error_bars.with_baseline(first, centre)
     unfitted = found.unfitted and (centre + found.unfitted[0][:size], found.unfitted[1][:size])
