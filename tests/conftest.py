@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor
 import pytest
 
+from pymc_stein.estimation import probes
 from pymc_stein.marginal import plan
 from tests import models
 from tests.exact import sample
@@ -51,6 +52,12 @@ def effects_stay(monkeypatch):
     """For what serves the models whose Gaussian effects cannot be integrated out."""
     finders = [find for find in plan.FINDERS if find is not plan.find_effects]
     monkeypatch.setattr(plan, "FINDERS", finders)
+
+
+@pytest.fixture
+def no_probes(monkeypatch):
+    """For what serves the models that have too many coordinates for probes."""
+    monkeypatch.setattr(probes, "_MOST_COORDINATES", 0)
 
 
 @pytest.fixture

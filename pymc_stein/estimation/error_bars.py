@@ -376,7 +376,7 @@ def beyond_conditional_means(context: Context, means: np.ndarray, span: np.ndarr
 
     The gaps between clusters would pass for a tail that explodes, and so would the turn of a mean
     that first rises with a scale and then falls. There, only a series that rare draws make goes
-    much further than it has; and probes find what the scales' tails add.
+    much further than it has; and probes find what the tails add.
     """
     if any(own.is_clustered for own in context.conditionals) or probes_of(context) is not None:
         width = np.ptp(means, axis=0)

@@ -227,5 +227,6 @@ _STAGES: list[Callable[[Context], Context]] = [
     _with_sound_families,
     _with_chosen_law,
     _noting(controls.check_means),
+    _noting(modes.check_missed),
 ]
 """Each stage can rely on the earlier ones having passed. A new check is a line here."""

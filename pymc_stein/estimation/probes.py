@@ -1,14 +1,15 @@
-"""Weighted points in the tails of a marginal density, which stand in for the few draws there.
+"""Weighted points in the tails of a density, which stand in for the few draws there.
 
-A scale that may be near zero leaves a long tail, which a run enters once or not at all. Controls
-that were fitted on the bulk are wrong there, and that is then all of the error, though no residual
-shows it. With few coordinates the tail can be had by importance sampling instead. The proposal lies
-around the draws, and along the ridges that lead out from them.
+A scale that may be near zero, or two classes that may merge, leave a long tail, which a run enters
+once or not at all. Controls that were fitted on the bulk are wrong there, and that is then all of
+the error, though no residual shows it. With few coordinates the tail can be had by importance
+sampling instead. The proposal lies around the draws, and along the ridges that lead out from them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -33,11 +34,16 @@ _SHARES = (0.3, 0.35, 0.35)
 the tail; and along the ridges."""
 _STRIDE, _STRIDES = 1.5, 60
 """In sds. A scale's log falls by one for each unit, which may be many sds."""
-_DEEPEST = 16.0
-"""A ridge is followed until its log density is so far below the edge."""
+_DEEPEST, _VALLEY = 16.0, 40.0
+"""Points are proposed so far below the edge in log density. A ridge is followed further, since it
+may rise again to a small mode."""
 _FREEDOM = 4
 _FEWEST = 200
 """Fewer points in the tail would stand for it no better than the draws do."""
+_LEAST_SIZE = 50
+"""With fewer effective points, their variance would not show their error."""
+_NEAR = 1.0
+"""In sds. The bulk may reach so far beyond the draws' range. Any further is another mode."""
 _NEGLIGIBLE = 1e-12
 """A point of less weight can matter only if a moment is infinite, and may overflow."""
 
@@ -75,45 +81,69 @@ class Probes:
         return Rows(weights[:, 0], folds, context.rows.window)
 
 
+class Search(NamedTuple):
+    """What the points beyond the draws have shown."""
+
+    probes: Probes | None = None
+    missed: float = 0.0
+    """The share of the posterior outside the draws' range, if any of that is as dense as theirs."""
+    coordinates: np.ndarray = np.zeros(0, dtype=bool)
+    """Those in which it lies outside."""
+
+
 def probes_of(context: Context) -> Probes | None:
-    """Return the probes, if a block has left a few scales and the score gives all the controls."""
+    """Return the probes, if there are any."""
+    return search_tails(context).probes
+
+
+def search_tails(context: Context) -> Search:
+    """Look beyond the draws, if there are few coordinates and the score gives all the controls."""
     target = context.target
-    if target is None or not any(block.leaves_scales for block in context.blocks):
-        return None
+    if target is None or context.overlap is not None:
+        return Search()
     if [family.name for family in context.families] != [SCORE]:
-        return None
+        return Search()
     if not target.positions.size == target.layout.size <= _MOST_COORDINATES:
-        return None
+        return Search()
+    # A count's range, and an op of the user's, are known to serve only where the draws have been.
+    if any(block.truncated for block in context.blocks) or target.slow_ops():
+        return Search()
     if any(part.expression is None for part in context.statistic.parts):
-        return None
-    return context.remembered("probes", lambda: _probes(context, target))
+        return Search()
+    return context.remembered("probes", lambda: _search(context, target))
 
 
-def _probes(context: Context, target: LogDensity) -> Probes | None:
+def _search(context: Context, target: LogDensity) -> Search:
     training = context.training
     edge = float(np.quantile(training.logp, min(_TAIL, _TAIL_DRAWS / context.draws.size)))
     covariance = np.atleast_2d(np.cov(training.points.T))
     try:
         factor = np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
-        return None
+        return Search()
     # An estimator takes no seed, and must give one answer for one trace. Two traces share no error.
     rng = np.random.default_rng(training.logp[-4:].copy().view(np.uint64))
-    ridges, heights = _ridges(target, training.points.mean(axis=0), covariance, edge - _DEEPEST)
+    ridges, heights = _ridges(target, training.points.mean(axis=0), covariance, edge)
     outermost = training.points[training.logp <= edge]
     centres = [rng.choice(training.points, _CENTRES), rng.choice(outermost, _CENTRES), ridges]
     even = np.full(_CENTRES, 1 / _CENTRES)
     # The residuals grow as the density falls, so the points thin out more slowly than it does.
-    outward = scipy.special.softmax(np.where(heights < edge, heights, edge - _DEEPEST) / 4)
+    is_covered = (heights >= edge) & ~_outside(ridges, training.points).any(axis=1)
+    outward = scipy.special.softmax(np.where(is_covered, edge - _DEEPEST, heights) / 4)
     shares = np.concatenate([share * own for share, own in zip(_SHARES, [even, even, outward])])
     count = int(np.clip(len(training), *_POINTS))
     points, log_proposal = _proposed(np.vstack(centres), shares, factor, count, rng)
     logp, score = _density(target, points)
-    is_tail = logp < edge
     weights = scipy.special.softmax(logp - log_proposal)
-    kept = is_tail & (weights > _NEGLIGIBLE)
-    if np.count_nonzero(kept) < _FEWEST:
-        return None
+    # Of a mode that the draws lack, such as a mirror image, only the tail would be counted.
+    strays = _outside(np.vstack([points[logp >= edge], ridges[heights >= edge]]), training.points)
+    if strays.any():
+        missed = weights @ _outside(points, training.points).any(axis=1)
+        return Search(None, float(missed), strays.any(axis=0))
+    kept = (logp < edge) & (weights > _NEGLIGIBLE)
+    size = 1 / float(weights @ weights)
+    if np.count_nonzero(kept) < _FEWEST or not size >= _LEAST_SIZE:
+        return Search()
     points = points[kept]
     arrays = {rv.name: target.function(rv).arrays(points)[0] for rv in target.rvs}
     sample = Sample(
@@ -129,7 +159,13 @@ def _probes(context: Context, target: LogDensity) -> Probes | None:
     )
     ends = np.arange(context.folds.count + 1) * len(sample) // context.folds.count
     folds = [sample.rows(slice(*part)) for part in pairwise(ends)]
-    return Probes(edge, folds, 1 / float(weights @ weights))
+    return Search(Probes(edge, folds, size))
+
+
+def _outside(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Tell in which coordinates some points are well outside the draws' range."""
+    margin = _NEAR * draws.std(axis=0)
+    return (points < draws.min(axis=0) - margin) | (points > draws.max(axis=0) + margin)
 
 
 def _density(target: LogDensity, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +177,7 @@ def _density(target: LogDensity, points: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _ridges(
-    target: LogDensity, centre: np.ndarray, covariance: np.ndarray, lowest: float
+    target: LogDensity, centre: np.ndarray, covariance: np.ndarray, edge: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Walk out along each axis, both ways, as the other coordinates climb to their best.
 
@@ -154,6 +190,7 @@ def _ridges(
     others = np.tile(covariance - trend[:, :, None] * trend[:, None], (2, 1, 1))
     strides = _STRIDE * np.vstack([np.diag(sd), -np.diag(sd)])
     points = np.tile(centre, (2 * size, 1))
+    lowest = edge - _DEEPEST
     found = [(centre[None], np.array([lowest]))]
     for _ in range(_STRIDES):
         points = points + strides
@@ -165,9 +202,9 @@ def _ridges(
             points[is_better] = tried[is_better]
             logp[is_better] = new_logp[is_better]
             score[is_better] = new_score[is_better]
-        goes_on = logp > lowest
+        found.append((points[logp > lowest], logp[logp > lowest]))
+        goes_on = logp > edge - _VALLEY
         points, strides, others = points[goes_on], strides[goes_on], others[goes_on]
-        found.append((points, logp[goes_on]))
         if not goes_on.any():
             break
     places, heights = zip(*found)

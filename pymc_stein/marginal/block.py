@@ -166,7 +166,7 @@ class Block(Protocol):
     is_graph: bool = True
     """Whether PyTensor can compile its marginal. If not, only our programs run it at full speed."""
     leaves_scales: bool = False
-    """Whether what is left is mostly scales, which have long tails and no mirror images."""
+    """Whether what is left is mostly scales, whose logs have a long tail and a wall."""
     leaves_funnel: bool = False
     """Whether NUTS does better with these variables flipped beside it, where a step can do that."""
 

@@ -209,7 +209,7 @@ def test_tails_too_heavy_for_a_mean(check, rng, monkeypatch):
     )  # The mean is infinite.
 
 
-def test_the_gradient_shows_a_tail_that_the_draws_have_not_reached(rng, monkeypatch):
+def test_the_gradient_shows_a_tail_that_the_draws_have_not_reached(rng, monkeypatch, no_probes):
     with pm.Model() as model:
         pm.StudentT("x", pm.Data("nu", 3.0))
     draws = {"x": stats.t(3).ppf(rng.uniform(0.002, 0.998, SHAPE))}

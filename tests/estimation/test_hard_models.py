@@ -26,7 +26,7 @@ def test_a_few_models_of_each_family(family):
     assert z.max() < 4.5 and np.mean(z <= 1.96) > 0.8
 
 
-def test_a_missed_tail_needs_its_allowance(monkeypatch):
+def test_a_missed_tail_needs_its_allowance(monkeypatch, no_probes):
     monkeypatch.setattr(error_bars, "_PER_DIVERGENCE", 0.0)
     assert distances(hard_models.missed_tails, range(20)).max() > 4.5
 
@@ -50,7 +50,7 @@ def test_the_allowance_for_unseen_draws_is_small_for_a_light_tail(rng):
     assert (ratio > 1 - 1e-6).all() and (ratio < 1.002).all()
 
 
-def test_a_curved_tail_that_nuts_seldom_enters(monkeypatch):
+def test_a_curved_tail_that_nuts_seldom_enters(monkeypatch, no_probes):
     """A truncated normal's mean can go far down if its sd goes up. Exact values by quadrature."""
     y = stats.truncnorm(-0.5, np.inf, 0.5, 1).rvs(40, random_state=2)
     with pm.Model() as model:

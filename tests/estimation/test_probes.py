@@ -1,11 +1,11 @@
-"""A scale's tail towards zero, which no draw has entered, against quadrature."""
+"""Tails and small modes that no draw has entered, against quadrature."""
 
 import numpy as np
 import pymc as pm
+import pytest
 import scipy.stats
 
 import pymc_stein as ps
-from pymc_stein.estimation import probes
 from tests.exact import assert_covers
 
 Y = 1.85 * scipy.stats.norm.ppf((np.arange(20) + 0.5) / 20)
@@ -47,8 +47,7 @@ def test_the_same_trace_gets_the_same_answer():
     np.testing.assert_array_equal(errors(0), errors(0))
 
 
-def test_without_probes_the_tail_is_missed(monkeypatch):
-    monkeypatch.setattr(probes, "_MOST_COORDINATES", 0)
+def test_without_probes_the_tail_is_missed(no_probes):
     assert np.abs(errors(0)[0]).max() > 1e-4
 
 
@@ -59,3 +58,54 @@ def test_part_of_an_integrated_variable_gets_the_same_rows(schools):
     whole = ps.summary(trace, ["theta"], model=model, progressbar=False).iloc[[5, 1]]
     assert list(part.index) == list(whole.index)
     assert_covers(part, whole["mean"].values, "mean", "mcse_mean")
+
+
+def cauchy_location(y, highest):
+    """Return a model, exact draws that stop at some height, and the whole posterior's moments."""
+    with pm.Model() as model:
+        pm.Cauchy("y", pm.Normal("m", 0, 10), 1, observed=y)
+    grid = np.linspace(-60, 60, 240_001)
+    law = np.exp(-(grid**2) / 200) / (1 + (grid[:, None] - y) ** 2).prod(axis=1)
+    law /= law.sum()
+    chances = np.random.default_rng(0).uniform(0, law[grid < highest].sum(), (4, 1000))
+    mean = law @ grid
+    draws = np.interp(chances, law.cumsum() - law / 2, grid)
+    return model, {"m": draws}, mean, np.sqrt(law @ (grid - mean) ** 2)
+
+
+def test_a_tiny_mode_beyond_a_deep_valley_is_in_the_estimate():
+    model, draws, mean, sd = cauchy_location([-0.6, 0, 0.3, 0.8, -0.2, 19.5, 20, 20.3], 10)
+    table = ps.summary(draws, model=model, progressbar=False)
+    assert_covers(table, mean, "mean", "mcse_mean")
+    assert_covers(table, sd, "sd", "mcse_sd")
+    assert table["gain_mean"].item() > 100
+
+
+def test_a_large_mode_that_the_draws_lack_is_told():
+    model, draws, *_ = cauchy_location([-0.3, 0, 0.3, 11.7, 12, 12.3], 4)
+    with pytest.warns(ps.SteinWarning, match=r"Roughly [234]\d% .* beyond all the draws of m"):
+        ps.summary(draws, model=model, progressbar=False)
+
+
+def test_a_small_mixture_gains_though_its_classes_may_merge():
+    """The labels are summed out, and both means are on a grid."""
+    y = np.array([-2, -1.4, -0.9, -1.7, -0.3, 1.1, 1.9, 0.8, 1.6, 2.2])
+    with pm.Model() as model:
+        mu = pm.Normal("mu", [-2, 2], 1.0)
+        pm.Normal("y", mu[pm.Bernoulli("z", 0.5, shape=10)], observed=y)
+    grid = np.stack(np.meshgrid(*[np.linspace(-8, 8, 201)] * 2), axis=-1).reshape(-1, 2)
+    fits = np.exp(-((y[:, None, None] - grid) ** 2) / 2).sum(axis=2).prod(axis=0)
+    law = fits * np.exp(-((grid - [-2, 2]) ** 2).sum(axis=1) / 2)
+    trace = ps.sample(model=model, chains=2, cores=1, random_seed=1, progressbar=False)
+    table = ps.summary(trace, "mu", model=model, progressbar=False)
+    assert_covers(table, law @ grid / law.sum(), "mean", "mcse_mean")
+    assert np.abs(table["mean"] - law @ grid / law.sum()).max() < 1e-3  # The plain error is 0.01.
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_an_order_of_the_callers_keeps_its_polynomials(order, rng):
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=2)
+    draws = {"x": rng.normal(size=(2, 500, 2))}
+    result = ps.control_variates(draws, x[0] * x[1] + x[0] ** 2, model=model, order=order)
+    assert abs(result["estimate"] - 1) < 1e-8

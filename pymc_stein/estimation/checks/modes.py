@@ -1,4 +1,4 @@
-"""Whether the chains agree, and if not, whether each keeps to one mode."""
+"""Whether the chains agree, whether each keeps to one mode, and whether all have missed one."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,7 +9,8 @@ from pymc_stein.estimation.checks.controls import some
 from pymc_stein.estimation.checks.sampler import FEWEST_DRAWS
 from pymc_stein.estimation.checks.statistic import MOST_R_HAT
 from pymc_stein.estimation.context import Context
-from pymc_stein.estimation.findings import EVERY_FAMILY, Finding, unfit
+from pymc_stein.estimation.findings import EVERY_FAMILY, Finding, remark, unfit
+from pymc_stein.estimation.probes import search_tails
 from pymc_stein.factors.sites import is_discrete
 from pymc_stein.factors.supports import has_fixed_sum
 from pymc_stein.numerics.diagnostics import plain_r_hat
@@ -17,6 +18,8 @@ from pymc_stein.numerics.diagnostics import plain_r_hat
 _MOST_SITE_R_HAT = 1.5
 """Among thousands of sites, a few will have changed only once or twice."""
 _MOST_MODES = 8
+_MOST_MISSED = 0.002
+"""A sound run has some draws in so large a share. The tip of a curved ridge mostly holds less."""
 
 
 def check_movement(context: Context) -> Iterator[Finding]:
@@ -44,6 +47,19 @@ def check_movement(context: Context) -> Iterator[Finding]:
                 "Its elements have a fixed sum: use pymc_stein.sample, which moves them in pairs."
             )
             yield unfit("a discrete variable is stuck", told, remedy)
+
+
+def check_missed(context: Context) -> Iterator[Finding]:
+    """Find a mode or a funnel's neck that lies beyond the draws, unless that is known already."""
+    if context.modes or context.is_mode or context.draws.relabelled_by:
+        return
+    if (found := search_tails(context)).missed > _MOST_MISSED:
+        yield remark(
+            f"Roughly {100 * found.missed:.2g}% of the posterior lies beyond all the draws of "
+            f"{context.coordinate_names(found.coordinates)}: another mode, such as one with its "
+            "classes swapped, or a funnel's neck. The estimates and their errors leave it out. "
+            "Order the classes, reparametrise, or use ParallelTempering."
+        )
 
 
 class Agreement:

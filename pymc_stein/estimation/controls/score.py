@@ -94,21 +94,21 @@ class ScoreControls(Controls):
         def of(rank: Rank, size: int, function: Callable, **options: object) -> ControlSet:
             return ControlSet(rank, size, partial(self._apply, partial(function, **options)))
 
-        if probes_of(context) is not None:  # With the tails in the fit, high degrees are safe.
-            yield from self._bent_fields(context.training)
-            return
         yield of(Rank.SQUARES, d, _squares)
         yield of(Rank.PRODUCTS, d * (d - 1) // 2, _products)
         yield of(Rank.CUBES, d, _cubes)
+        if guide is not None and d < _MOST_FOR_BUMPS:
+            bumps = Bumps.along(self.standardised(context.training), guide)
+            if bumps is not None:
+                yield of(Rank.BUMPS, KNOTS.size, bumps.controls)
+        if probes_of(context) is not None:  # With the tails in the fit, high degrees are safe.
+            yield from self._bent_fields(context.training)
+            return
         yield of(Rank.CUBIC_GRADIENTS, math.comb(d + 2, 3) - d, polynomial_controls, degree=3)
         yield of(Rank.QUARTIC_GRADIENTS, math.comb(d + 3, 4), polynomial_controls, degree=4)
         for degree, rank in _CURLS.items():  # These follow a curved ridge, as no gradient does.
             size = field_count(d, degree, curls=True)
             yield of(rank, size, field_controls, degree=degree, curls=True)
-        if guide is not None and d < _MOST_FOR_BUMPS:
-            bumps = Bumps.along(self.standardised(context.training), guide)
-            if bumps is not None:
-                yield of(Rank.BUMPS, KNOTS.size, bumps.controls)
         if (hyper := _hyperparameters(context)) is not None:
             count = hyper.places.size
             sizes = np.cumsum([field_count(count, degree) for degree in (1, 2, 3)])
