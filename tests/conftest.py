@@ -56,7 +56,7 @@ def effects_stay(monkeypatch):
 
 @pytest.fixture
 def no_probes(monkeypatch):
-    """For what serves the models that have too many coordinates for probes."""
+    """For what serves the models and traces that can have no probes."""
     monkeypatch.setattr(probes, "_MOST_COORDINATES", 0)
 
 

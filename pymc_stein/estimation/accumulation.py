@@ -41,7 +41,7 @@ class KeptTerms:
                 return targets[rows], [control[rows] for control in controls]
         targets, controls = self._terms(sample, fold)
         self._room -= targets.size + sum(control.size for control in controls)
-        if self._room > 0 and sample.index[0] >= 0:
+        if self._room > 0 and not sample.is_of_probes:
             self._kept.append((sample.index[0], targets, controls))
         return targets, controls
 

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 import scipy.spatial
 import scipy.special
+import scipy.stats
 
 from pymc_stein.estimation.context import Context
 from pymc_stein.estimation.sample import SCORE, Sample
@@ -27,6 +28,9 @@ _TAIL, _TAIL_DRAWS = 0.02, 80
 """The tail is where the density is lowest: at this share of the draws, or at so many if fewer."""
 _POINTS = (1000, 3000)
 """There are as many points as training draws, within these limits, so they cost about as much."""
+_NEARLY_NORMAL = 0.04
+"""If a line leaves less than this share of the score's variance, the fewest points will do. That
+is so with much data, when each point is dear."""
 _CENTRES = 100
 """So many draws in the bulk, and again in the tail, are centres of the proposal."""
 _SHARES = (0.3, 0.35, 0.35)
@@ -37,6 +41,9 @@ _STRIDE, _STRIDES = 1.5, 60
 _DEEPEST, _VALLEY = 16.0, 40.0
 """Points are proposed so far below the edge in log density. A ridge is followed further, since it
 may rise again to a small mode."""
+_NUDGE, _MOST_NOISE = 1e-4, 0.01
+"""A ridge ends where so small a part of a stride shows rounding in the log density. Further out a
+difference of log gammas, as in a beta-binomial, would pass for another mode."""
 _FREEDOM = 4
 _FEWEST = 200
 """Fewer points in the tail would stand for it no better than the draws do."""
@@ -44,6 +51,8 @@ _LEAST_SIZE = 50
 """With fewer effective points, their variance would not show their error."""
 _NEAR = 1.0
 """In sds. The bulk may reach so far beyond the draws' range. Any further is another mode."""
+_FEWEST_STRAYS = 3
+"""One or two dense points out there may be only rounding, so they give no warning."""
 _NEGLIGIBLE = 1e-12
 """A point of less weight can matter only if a moment is infinite, and may overflow."""
 
@@ -55,9 +64,10 @@ class Probes:
     edge: float
     """The log density below which the tail lies."""
     folds: list[Sample]
-    """Each fold's controls get a share. Indices are negative, so that none passes for a draw."""
+    """Each fold's controls get a share."""
     size: float
     """The effective number of all points, which sets the error of the weights' common factor."""
+    is_nearly_normal: bool
 
     def in_place_of_tail(
         self, context: Context, known: np.ndarray, series: Callable[[Sample], np.ndarray]
@@ -86,7 +96,7 @@ class Search(NamedTuple):
 
     probes: Probes | None = None
     missed: float = 0.0
-    """The share of the posterior outside the draws' range, if any of that is as dense as theirs."""
+    """The share of the posterior outside the draws' range, if some of that is as dense."""
     coordinates: np.ndarray = np.zeros(0, dtype=bool)
     """Those in which it lies outside."""
 
@@ -131,15 +141,16 @@ def _search(context: Context, target: LogDensity) -> Search:
     is_covered = (heights >= edge) & ~_outside(ridges, training.points).any(axis=1)
     outward = scipy.special.softmax(np.where(is_covered, edge - _DEEPEST, heights) / 4)
     shares = np.concatenate([share * own for share, own in zip(_SHARES, [even, even, outward])])
-    count = int(np.clip(len(training), *_POINTS))
+    is_nearly_normal = _nonlinearity(training, factor) < _NEARLY_NORMAL
+    count = _POINTS[0] if is_nearly_normal else int(np.clip(len(training), *_POINTS))
     points, log_proposal = _proposed(np.vstack(centres), shares, factor, count, rng)
     logp, score = _density(target, points)
     weights = scipy.special.softmax(logp - log_proposal)
     # Of a mode that the draws lack, such as a mirror image, only the tail would be counted.
     strays = _outside(np.vstack([points[logp >= edge], ridges[heights >= edge]]), training.points)
-    if strays.any():
+    if (strayed := np.count_nonzero(strays.any(axis=1))) > 0:
         missed = weights @ _outside(points, training.points).any(axis=1)
-        return Search(None, float(missed), strays.any(axis=0))
+        return Search(None, float(missed) * (strayed >= _FEWEST_STRAYS), strays.any(axis=0))
     kept = (logp < edge) & (weights > _NEGLIGIBLE)
     size = 1 / float(weights @ weights)
     if np.count_nonzero(kept) < _FEWEST or not size >= _LEAST_SIZE:
@@ -159,7 +170,15 @@ def _search(context: Context, target: LogDensity) -> Search:
     )
     ends = np.arange(context.folds.count + 1) * len(sample) // context.folds.count
     folds = [sample.rows(slice(*part)) for part in pairwise(ends)]
-    return Search(Probes(edge, folds, size))
+    return Search(Probes(edge, folds, size, is_nearly_normal))
+
+
+def _nonlinearity(training: Sample, factor: np.ndarray) -> float:
+    """Return the share of the whitened score's variance that is not linear in the point."""
+    score = training.score @ factor
+    lines = np.column_stack([np.ones(len(training)), scipy.stats.zscore(training.points)])
+    residuals = score - lines @ np.linalg.lstsq(lines, score)[0]
+    return residuals.var(axis=0).sum() / score.var(axis=0).sum()
 
 
 def _outside(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -202,8 +221,12 @@ def _ridges(
             points[is_better] = tried[is_better]
             logp[is_better] = new_logp[is_better]
             score[is_better] = new_score[is_better]
-        found.append((points[logp > lowest], logp[logp > lowest]))
-        goes_on = logp > edge - _VALLEY
+        nudge = _NUDGE * strides
+        with np.errstate(invalid="ignore"):
+            noise = _density(target, points + nudge)[0] - logp - (score * nudge).sum(axis=1)
+        goes_on = (logp > edge - _VALLEY) & (np.abs(noise) < _MOST_NOISE)
+        is_centre = goes_on & (logp > lowest)
+        found.append((points[is_centre], logp[is_centre]))
         points, strides, others = points[goes_on], strides[goes_on], others[goes_on]
         if not goes_on.any():
             break

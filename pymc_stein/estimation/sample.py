@@ -108,6 +108,11 @@ class Sample:
     def __len__(self) -> int:
         return len(self.index)
 
+    @property
+    def is_of_probes(self) -> bool:
+        """Whether these are points in a tail, and no draws. Their indices are negative."""
+        return bool(self.index[0] < 0)
+
     def having(self, name: str, columns: np.ndarray) -> "Sample":
         """Return the same draws with one family's columns."""
         return replace(self, columns={**self.columns, name: columns})

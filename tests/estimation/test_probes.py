@@ -7,6 +7,7 @@ import scipy.stats
 
 import pymc_stein as ps
 from tests.exact import assert_covers
+from tests.random_models import told
 
 Y = 1.85 * scipy.stats.norm.ppf((np.arange(20) + 0.5) / 20)
 TAU = np.linspace(0, 8, 80_001)[1::2]
@@ -83,7 +84,7 @@ def test_a_tiny_mode_beyond_a_deep_valley_is_in_the_estimate():
 
 def test_a_large_mode_that_the_draws_lack_is_told():
     model, draws, *_ = cauchy_location([-0.3, 0, 0.3, 11.7, 12, 12.3], 4)
-    with pytest.warns(ps.SteinWarning, match=r"Roughly [234]\d% .* beyond all the draws of m"):
+    with pytest.warns(ps.SteinWarning, match=r"Roughly [234]\d\.\d% .* beyond all the draws of m"):
         ps.summary(draws, model=model, progressbar=False)
 
 
@@ -109,3 +110,15 @@ def test_an_order_of_the_callers_keeps_its_polynomials(order, rng):
     draws = {"x": rng.normal(size=(2, 500, 2))}
     result = ps.control_variates(draws, x[0] * x[1] + x[0] ** 2, model=model, order=order)
     assert abs(result["estimate"] - 1) < 1e-8
+
+
+def test_rounding_far_out_is_no_mode():
+    """As the concentration grows the likelihood levels off, until its log gammas cancel."""
+    counts = [0, 0, 1, 1, 2, 2, 3, 4, 5, 6, 9, 4, 1, 7]
+    with pm.Model() as model:
+        mean, size = pm.Beta("mean", 1, 1), pm.Pareto("size", 1.0, 1)
+        pm.BetaBinomial("y", n=22, alpha=mean * size, beta=(1 - mean) * size, observed=counts)
+    quiet = {"model": model, "progressbar": False}
+    for seed in range(4):
+        trace = ps.sample(500, chains=2, cores=1, random_seed=seed, **quiet)
+        assert "beyond all the draws" not in told(ps.summary, trace, "mean", **quiet)[1]

@@ -113,7 +113,7 @@ def test_other_samplers(gamma, sampler):
     assert ps.resample(trace, draws=10, random_seed=1).posterior.sizes["draw"] == 10
 
 
-def test_nutpies_stored_gradients_need_no_model(gamma):
+def test_nutpies_stored_gradients_need_no_model(gamma, no_probes):
     import nutpie
 
     options = {"store_gradient": True, "store_unconstrained": True, "progress_bar": False}

@@ -55,7 +55,7 @@ def check_missed(context: Context) -> Iterator[Finding]:
         return
     if (found := search_tails(context)).missed > _MOST_MISSED:
         yield remark(
-            f"Roughly {100 * found.missed:.2g}% of the posterior lies beyond all the draws of "
+            f"Roughly {found.missed:.1%} of the posterior lies beyond all the draws of "
             f"{context.coordinate_names(found.coordinates)}: another mode, such as one with its "
             "classes swapped, or a funnel's neck. The estimates and their errors leave it out. "
             "Order the classes, reparametrise, or use ParallelTempering."

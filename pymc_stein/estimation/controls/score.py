@@ -28,7 +28,8 @@ _MOST_OF_HYPERPARAMETERS = 100
 """The hyperparameters get fields of the highest degree that makes no more controls than this."""
 _MOST_FOR_BUMPS = 400
 """With more coordinates than this, bumps would find no room."""
-_HIGHEST_DEGREE = 6
+_HIGHEST_DEGREE, _DEGREE_NEAR_NORMAL = 6, 3
+"""Near a normal law the third degree gains a million or so, and more would only cost time."""
 _CURLS = {1: Rank.LINEAR_CURLS, 2: Rank.QUADRATIC_CURLS, 3: Rank.CUBIC_CURLS}
 
 
@@ -101,8 +102,9 @@ class ScoreControls(Controls):
             bumps = Bumps.along(self.standardised(context.training), guide)
             if bumps is not None:
                 yield of(Rank.BUMPS, KNOTS.size, bumps.controls)
-        if probes_of(context) is not None:  # With the tails in the fit, high degrees are safe.
-            yield from self._bent_fields(context.training)
+        if probes := probes_of(context):  # With the tails in the fit, high degrees are safe.
+            highest = _DEGREE_NEAR_NORMAL if probes.is_nearly_normal else _HIGHEST_DEGREE
+            yield from self._bent_fields(context.training, highest)
             return
         yield of(Rank.CUBIC_GRADIENTS, math.comb(d + 2, 3) - d, polynomial_controls, degree=3)
         yield of(Rank.QUARTIC_GRADIENTS, math.comb(d + 3, 4), polynomial_controls, degree=4)
@@ -118,11 +120,11 @@ class ScoreControls(Controls):
             for k in range(count):  # These do most of the products' work.
                 yield ControlSet(Rank.LEANING, hyper.others.size, partial(self._leaning, hyper, k))
 
-    def _bent_fields(self, training: Sample) -> Iterator[ControlSet]:
+    def _bent_fields(self, training: Sample, highest: int) -> Iterator[ControlSet]:
         """Offer all polynomial fields in coordinates that level off in their long tails."""
         d = self._spread.size
         bend = Bend(self.standardised(training), self._spread)
-        for degree in range(1, _HIGHEST_DEGREE + 1):
+        for degree in range(1, highest + 1):
             columns = partial(self._apply, partial(bend.controls, degree=degree))
             yield ControlSet(Rank.BENT_FIELDS, field_count(d, degree), columns)
 

@@ -1,7 +1,7 @@
 """Rao-Blackwellise: replace a series by its conditional mean, and correct that in turn."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,23 @@ def at_training(context: Context, expected: Series) -> np.ndarray:
 
 
 @dataclass
+class _Expected:
+    """A conditional series, which the sums take from the fit where they can."""
+
+    compute: Series
+    at_draws: np.ndarray | None
+    """The series at every draw, if the training set holds them all."""
+    at_probes: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def __call__(self, sample: Sample) -> np.ndarray:
+        if not sample.is_of_probes:
+            return self.compute(sample) if self.at_draws is None else self.at_draws[sample.index]
+        if (first := sample.index[0]) not in self.at_probes:
+            self.at_probes[first] = self.compute(sample)
+        return self.at_probes[first]
+
+
+@dataclass
 class _Corrected:
     """The draws' own series, and as its control all that separates it from the corrected one."""
 
@@ -31,16 +48,10 @@ class _Corrected:
     expected: Series
     design: Design
     fit: regression.LinearFit
-    known: np.ndarray | None
-    """The conditional series at every draw, if the training set holds them all."""
 
     def __call__(self, sample: Sample, fold: int) -> tuple[np.ndarray, np.ndarray]:
         drawn = self.drawn(sample)
-        is_probe = sample.index[0] < 0
-        expected = (
-            self.expected(sample) if self.known is None or is_probe else self.known[sample.index]
-        )
-        return drawn, drawn - (expected - self.fit.predict(self.design(sample), fold))
+        return drawn, drawn - (self.expected(sample) - self.fit.predict(self.design(sample), fold))
 
 
 def corrected_series(
@@ -67,9 +78,9 @@ def corrected_series(
     # With no continuous variable left, and no flipped one, the series are constants.
     constant = bool((targets == targets[0]).all())
     design = Design(context, 0 if constant else order, span.size, guide)
+    expected = _Expected(expected, targets if context.stride == 1 else None)
     fit = design.fit(context, targets, design.screened(context.training, targets), expected)
-    known = targets if context.stride == 1 else None
-    series = _Corrected(drawn, expected, design, fit, known)
+    series = _Corrected(drawn, expected, design, fit)
     found = accumulate(context, series, shape, inflation=fit.inflation)
     plain = _widened(context, found, counts, step)
     mean = targets.mean(axis=0)
