@@ -25,7 +25,7 @@ LAYERS = """
     marginal.plan
     marginal.completion
     steps relabelling estimation.findings estimation.sample estimation.reasons
-    estimation.estimates estimation.family estimation.sources
+    estimation.estimates estimation.family estimation.sources estimation.ridges
     estimation.query estimation.reader
     estimation.context estimation.routes
     estimation.pairs estimation.labels estimation.probes

@@ -16,9 +16,13 @@ import scipy.linalg
 import scipy.spatial
 import scipy.special
 import scipy.stats
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_stein.estimation.context import Context
+from pymc_stein.estimation.ridges import DEEPEST, finite_density, walk_ridges
 from pymc_stein.estimation.sample import SCORE, Sample
+from pymc_stein.graph.ops import runs_users_code
 from pymc_stein.model.log_density import LogDensity
 from pymc_stein.numerics.regression import Rows
 
@@ -36,14 +40,6 @@ _CENTRES = 100
 _SHARES = (0.3, 0.35, 0.35)
 """Of the points: around those in the bulk, which give the density its constant; around those in
 the tail; and along the ridges."""
-_STRIDE, _STRIDES = 1.5, 60
-"""In sds. A scale's log falls by one for each unit, which may be many sds."""
-_DEEPEST, _VALLEY = 16.0, 40.0
-"""Points are proposed so far below the edge in log density. A ridge is followed further, since it
-may rise again to a small mode."""
-_NUDGE, _MOST_NOISE = 1e-4, 0.01
-"""A ridge ends where so small a part of a stride shows rounding in the log density. Further out a
-difference of log gammas, as in a beta-binomial, would pass for another mode."""
 _FREEDOM = 4
 _FEWEST = 200
 """Fewer points in the tail would stand for it no better than the draws do."""
@@ -115,12 +111,21 @@ def search_tails(context: Context) -> Search:
         return Search()
     if not target.positions.size == target.layout.size <= _MOST_COORDINATES:
         return Search()
-    # A count's range, and an op of the user's, are known to serve only where the draws have been.
+    # A count's range, and a user's code, are known to serve only where the draws have been.
     if any(block.truncated for block in context.blocks) or target.slow_ops():
         return Search()
-    if any(part.expression is None for part in context.statistic.parts):
+    if not all(_holds_anywhere(part.expression, target) for part in context.statistic.parts):
         return Search()
     return context.remembered("probes", lambda: _search(context, target))
+
+
+def _holds_anywhere(expression: Variable | None, target: LogDensity) -> bool:
+    """Tell whether a statistic can be computed away from the draws."""
+    if expression is None:
+        return False
+    rvs = target.model.basic_RVs
+    computed = set(ancestors([expression], rvs)).difference(rvs)
+    return not any(runs_users_code(var.owner) for var in computed if var.owner)
 
 
 def _search(context: Context, target: LogDensity) -> Search:
@@ -133,18 +138,12 @@ def _search(context: Context, target: LogDensity) -> Search:
         return Search()
     # An estimator takes no seed, and must give one answer for one trace. Two traces share no error.
     rng = np.random.default_rng(training.logp[-4:].copy().view(np.uint64))
-    ridges, heights = _ridges(target, training.points.mean(axis=0), covariance, edge)
-    outermost = training.points[training.logp <= edge]
-    centres = [rng.choice(training.points, _CENTRES), rng.choice(outermost, _CENTRES), ridges]
-    even = np.full(_CENTRES, 1 / _CENTRES)
-    # The residuals grow as the density falls, so the points thin out more slowly than it does.
-    is_covered = (heights >= edge) & ~_outside(ridges, training.points).any(axis=1)
-    outward = scipy.special.softmax(np.where(is_covered, edge - _DEEPEST, heights) / 4)
-    shares = np.concatenate([share * own for share, own in zip(_SHARES, [even, even, outward])])
+    ridges, heights = walk_ridges(target, training.points.mean(axis=0), covariance, edge)
+    centres, shares = _centres(training, edge, ridges, heights, rng)
     is_nearly_normal = _nonlinearity(training, factor) < _NEARLY_NORMAL
     count = _POINTS[0] if is_nearly_normal else int(np.clip(len(training), *_POINTS))
-    points, log_proposal = _proposed(np.vstack(centres), shares, factor, count, rng)
-    logp, score = _density(target, points)
+    points, log_proposal = _proposed(centres, shares, factor, count, rng)
+    logp, score = finite_density(target, points)
     weights = scipy.special.softmax(logp - log_proposal)
     # Of a mode that the draws lack, such as a mirror image, only the tail would be counted.
     strays = _outside(np.vstack([points[logp >= edge], ridges[heights >= edge]]), training.points)
@@ -155,22 +154,46 @@ def _search(context: Context, target: LogDensity) -> Search:
     size = 1 / float(weights @ weights)
     if np.count_nonzero(kept) < _FEWEST or not size >= _LEAST_SIZE:
         return Search()
-    points = points[kept]
-    arrays = {rv.name: target.function(rv).arrays(points)[0] for rv in target.rvs}
+    folds = _in_folds(context, target, points[kept], weights[kept], logp[kept], score[kept])
+    return Search(Probes(edge, folds, size, is_nearly_normal))
+
+
+def _centres(
+    training: Sample, edge: float, ridges: np.ndarray, heights: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the centres of the proposal, and their shares of the points."""
+    outermost = training.points[training.logp <= edge]
+    centres = [rng.choice(training.points, _CENTRES), rng.choice(outermost, _CENTRES), ridges]
+    even = np.full(_CENTRES, 1 / _CENTRES)
+    # The residuals grow as the density falls, so the points thin out more slowly than it does.
+    is_covered = (heights >= edge) & ~_outside(ridges, training.points).any(axis=1)
+    outward = scipy.special.softmax(np.where(is_covered, edge - DEEPEST, heights) / 4)
+    shares = [share * own for share, own in zip(_SHARES, [even, even, outward])]
+    return np.vstack(centres), np.concatenate(shares)
+
+
+def _in_folds(
+    context: Context,
+    target: LogDensity,
+    points: np.ndarray,
+    weights: np.ndarray,
+    logp: np.ndarray,
+    score: np.ndarray,
+) -> list[Sample]:
+    """Return some points in the form of draws, dealt out among the folds."""
     sample = Sample(
         index=np.arange(-len(points), 0),
         values=_values(context, target, points),
-        weights=weights[kept],
-        control_weights=weights[kept],
+        weights=weights,
+        control_weights=weights,
         points=points,
         position=points,
-        logp=logp[kept],
-        columns={SCORE: score[kept]},
-        variables=arrays,
+        logp=logp,
+        columns={SCORE: score},
+        variables={rv.name: target.function(rv).arrays(points)[0] for rv in target.rvs},
     )
     ends = np.arange(context.folds.count + 1) * len(sample) // context.folds.count
-    folds = [sample.rows(slice(*part)) for part in pairwise(ends)]
-    return Search(Probes(edge, folds, size, is_nearly_normal))
+    return [sample.rows(slice(*part)) for part in pairwise(ends)]
 
 
 def _nonlinearity(training: Sample, factor: np.ndarray) -> float:
@@ -185,53 +208,6 @@ def _outside(points: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """Tell in which coordinates some points are well outside the draws' range."""
     margin = _NEAR * draws.std(axis=0)
     return (points < draws.min(axis=0) - margin) | (points > draws.max(axis=0) + margin)
-
-
-def _density(target: LogDensity, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log density and its score. A point at which either overflows is impossible."""
-    logp, score = target.density(points)
-    assert score is not None
-    is_finite = np.isfinite(logp) & np.isfinite(score).all(axis=1)
-    return np.where(is_finite, logp, -np.inf), np.where(is_finite[:, None], score, 0.0)
-
-
-def _ridges(
-    target: LogDensity, centre: np.ndarray, covariance: np.ndarray, edge: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Walk out along each axis, both ways, as the other coordinates climb to their best.
-
-    Return the points on the way, the centre among them, and their log densities.
-    """
-    size = centre.size
-    sd = np.sqrt(np.diag(covariance))
-    trend = covariance / sd[:, None]
-    # Given one coordinate, this is the others' covariance, and so turns their score into a step.
-    others = np.tile(covariance - trend[:, :, None] * trend[:, None], (2, 1, 1))
-    strides = _STRIDE * np.vstack([np.diag(sd), -np.diag(sd)])
-    points = np.tile(centre, (2 * size, 1))
-    lowest = edge - _DEEPEST
-    found = [(centre[None], np.array([lowest]))]
-    for _ in range(_STRIDES):
-        points = points + strides
-        logp, score = _density(target, points)
-        for length in (1.0, 1.0, 0.25, 0.05):
-            tried = points + length * np.einsum("nij,nj->ni", others, score)
-            new_logp, new_score = _density(target, tried)
-            is_better = new_logp > logp
-            points[is_better] = tried[is_better]
-            logp[is_better] = new_logp[is_better]
-            score[is_better] = new_score[is_better]
-        nudge = _NUDGE * strides
-        with np.errstate(invalid="ignore"):
-            noise = _density(target, points + nudge)[0] - logp - (score * nudge).sum(axis=1)
-        goes_on = (logp > edge - _VALLEY) & (np.abs(noise) < _MOST_NOISE)
-        is_centre = goes_on & (logp > lowest)
-        found.append((points[is_centre], logp[is_centre]))
-        points, strides, others = points[goes_on], strides[goes_on], others[goes_on]
-        if not goes_on.any():
-            break
-    places, heights = zip(*found)
-    return np.concatenate(places), np.concatenate(heights)
 
 
 def _proposed(

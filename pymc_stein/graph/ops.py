@@ -27,6 +27,11 @@ def is_foreign(node: Apply) -> bool:
     return not type(op).__module__.startswith(("pytensor.", "pymc."))
 
 
+def runs_users_code(node: Apply) -> bool:
+    """Tell whether an op is foreign, or wraps a Python function."""
+    return is_foreign(node) or op_name(node.outputs[0]) == "FromFunctionOp"
+
+
 def inner_graph(node: Apply, given: Sequence[Variable] = ()) -> list[Variable]:
     """Return the results of a composite op as plain expressions of its inputs, or of others."""
     inputs = dict(zip(node.op.inner_inputs, given or node.inputs))

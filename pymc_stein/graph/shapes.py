@@ -7,7 +7,7 @@ from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_stein.graph.ops import ROW_OPS, is_foreign, op_name
+from pymc_stein.graph.ops import ROW_OPS, op_name, runs_users_code
 from pymc_stein.graph.subscripts import READ_OPS, WRITE_OPS, subscript
 
 _FROM_SHAPES = (
@@ -38,8 +38,8 @@ def sizing_inputs(node: Apply) -> list[Variable]:
         return list(node.inputs)
     # Other ops take their sizes from whole numbers. PyTensor's own never take them from the array
     # that they act on, which comes first.
-    unknown = is_foreign(node) or name == "FromFunctionOp"
-    return [item for item in node.inputs[0 if unknown else 1 :] if not _is_real(item)]
+    first = 0 if runs_users_code(node) else 1
+    return [item for item in node.inputs[first:] if not _is_real(item)]
 
 
 def _sizing_indices(node: Apply) -> list[Variable]:

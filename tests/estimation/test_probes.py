@@ -2,8 +2,10 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import scipy.stats
+from pytensor.compile.ops import wrap_py
 
 import pymc_stein as ps
 from tests.exact import assert_covers
@@ -122,3 +124,16 @@ def test_rounding_far_out_is_no_mode():
     for seed in range(4):
         trace = ps.sample(500, chains=2, cores=1, random_seed=seed, **quiet)
         assert "beyond all the draws" not in told(ps.summary, trace, "mean", **quiet)[1]
+
+
+def test_a_users_function_is_not_asked_far_from_the_draws(rng):
+    @wrap_py([pt.dscalar], [pt.dscalar])
+    def cosine(x):
+        assert abs(x) < 5
+        return np.asarray(np.cos(x))
+
+    with pm.Model() as model:
+        pm.Deterministic("w", cosine(pm.Normal("x")))
+    x = rng.normal(size=(2, 500))
+    table = ps.summary({"x": x, "w": np.cos(x)}, "w", model=model, progressbar=False)
+    assert_covers(table, np.exp(-0.5), "mean", "mcse_mean")
