@@ -15,7 +15,6 @@ import numpy as np
 import scipy.linalg
 import scipy.spatial
 import scipy.special
-import scipy.stats
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -199,7 +198,8 @@ def _in_folds(
 def _nonlinearity(training: Sample, factor: np.ndarray) -> float:
     """Return the share of the whitened score's variance that is not linear in the point."""
     score = training.score @ factor
-    lines = np.column_stack([np.ones(len(training)), scipy.stats.zscore(training.points)])
+    offsets = training.points - training.points.mean(axis=0)
+    lines = np.column_stack([np.ones(len(training)), offsets / offsets.std(axis=0)])
     residuals = score - lines @ np.linalg.lstsq(lines, score)[0]
     return residuals.var(axis=0).sum() / score.var(axis=0).sum()
 
