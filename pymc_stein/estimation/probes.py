@@ -148,7 +148,8 @@ def _search(context: Context, target: LogDensity) -> Search:
     strays = _outside(np.vstack([points[logp >= edge], ridges[heights >= edge]]), training.points)
     if (strayed := np.count_nonzero(strays.any(axis=1))) > 0:
         missed = weights @ _outside(points, training.points).any(axis=1)
-        return Search(None, float(missed) * (strayed >= _FEWEST_STRAYS), strays.any(axis=0))
+        coordinates = np.asarray(strays.any(axis=0))
+        return Search(None, float(missed) * (strayed >= _FEWEST_STRAYS), coordinates)
     kept = (logp < edge) & (weights > _NEGLIGIBLE)
     size = 1 / float(weights @ weights)
     if np.count_nonzero(kept) < _FEWEST or not size >= _LEAST_SIZE:
