@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_stein as ps
+from pymc_stein.estimators import digits
 
 
 def selection() -> tuple[pm.Model, list[str]]:
@@ -52,8 +53,9 @@ def main() -> None:
     trace = ps.sample(chains=4, cores=1, random_seed=1, compute_convergence_checks=False, **quiet)
     table = ps.summary(trace, names, **quiet)  # type: ignore[arg-type]
     print(table[["mean", "mcse_mean", "eti_lb", "eti_ub", "gain_mean"]])
+    median = digits.gain(table["gain_mean"].median(), is_exact=False)
     print(
-        f"\nThe median gain is {table['gain_mean'].median():,.0f}: a plain mean would need that "
+        f"\nThe median gain is {median}: a plain mean would need that "
         f"many times more draws to be as accurate. It all took {time.perf_counter() - start:.0f} s."
     )
 
