@@ -75,6 +75,7 @@ def stein_error(
         - ``terms``, over dim ``term``, which add up to the theorem's own estimate of the error.
           ``drift`` comes from D1 not being the reference's, ``spread`` from D2 not being so, and
           ``remainder`` from the size of the moves. A Poisson reference has ``up`` and ``down``.
+          They have no error bar, and for a poor reference are noisier than the plain estimate.
         - ``lambda``, the slope of D1 on W with its sign turned, and ``nonlinearity``, the share of
           D1's variance that this line leaves.
 

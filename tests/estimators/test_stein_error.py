@@ -63,7 +63,9 @@ def test_the_langevin_pair(gamma, reference, rng):
         assert_covers(result, exact)
         assert (result["gain"] > 5).all()
         theorem = result["approximation"] + result["terms"].sum("term")
-        np.testing.assert_allclose(theorem, exact, atol=0.05)
+        # Four sds over 25 seeds. The exponential, 0.4 off for the log, has the noisiest terms.
+        tolerance = 0.12 if reference == "exponential" else 0.05
+        np.testing.assert_allclose(theorem, exact, atol=tolerance)
 
 
 @pytest.mark.parametrize(
