@@ -129,6 +129,8 @@ def _holds_anywhere(expression: Variable | None, target: LogDensity) -> bool:
 
 def _search(context: Context, target: LogDensity) -> Search:
     training = context.training
+    if not np.ptp(training.points, axis=0).all():  # Rounding can lend a constant a variance.
+        return Search()
     edge = float(np.quantile(training.logp, min(_TAIL, _TAIL_DRAWS / context.draws.size)))
     covariance = np.atleast_2d(np.cov(training.points.T))
     try:
@@ -136,7 +138,8 @@ def _search(context: Context, target: LogDensity) -> Search:
     except np.linalg.LinAlgError:
         return Search()
     # An estimator takes no seed, and must give one answer for one trace. Two traces share no error.
-    rng = np.random.default_rng(training.logp[-4:].copy().view(np.uint64))
+    # The last bits are left out, since they differ between machines.
+    rng = np.random.default_rng(training.points[-4:].astype(np.float32).ravel().view(np.uint32))
     ridges, heights = walk_ridges(target, training.points.mean(axis=0), covariance, edge)
     centres, shares = _centres(training, edge, ridges, heights, rng)
     is_nearly_normal = _nonlinearity(training, factor) < _NEARLY_NORMAL

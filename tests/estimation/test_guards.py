@@ -190,7 +190,7 @@ def test_advi(check):
     check(trace, model, "approximation", stats.expon(scale=0.5).sf(2.0), model["x"] > 2.0)
 
 
-def test_mean_field_draws_with_nothing_stored(check, rng):
+def test_mean_field_draws_with_nothing_stored(check, rng, no_probes):
     with pm.Model() as model:
         x = pm.MvNormal("x", np.zeros(2), [[1.0, 0.5], [0.5, 1.0]])
     draws = {"x": rng.normal(0, np.sqrt(0.75), (*SHAPE, 2))}
