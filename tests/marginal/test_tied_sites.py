@@ -210,6 +210,8 @@ def test_the_sum_and_its_laws_are_exact(name):
 
 
 @pytest.mark.slow
+# So short a run does miss some mass: 0.24% for the scan, by a run of 100,000 draws.
+@pytest.mark.filterwarnings("ignore:Roughly .* beyond all the draws:pymc_stein.SteinWarning")
 @pytest.mark.parametrize("name", [name for name in CASES if name != "Dail-Madsen by arrays"])
 def test_summary_agrees_with_the_exact_means(name):
     """Given each draw of the parameters, the means of the counts come from NumPy."""

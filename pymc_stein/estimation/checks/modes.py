@@ -58,7 +58,7 @@ def check_missed(context: Context) -> Iterator[Finding]:
             f"Roughly {found.missed:.1%} of the posterior lies beyond all the draws of "
             f"{context.coordinate_names(found.coordinates)}: another mode, such as one with its "
             "classes swapped, or a funnel's neck. The estimates and their errors leave it out. "
-            "Order the classes, reparametrise, or use ParallelTempering."
+            "Draw more, order the classes, reparametrise, or use ParallelTempering."
         )
 
 
