@@ -35,7 +35,7 @@ def gains(runs=RUNS, points=2**16):
     def rows():
         for title, (build, size, names) in CASES.items():
             density, start = getattr(integrals, build.__name__)(size)
-            truth = integrals.solve(density, start, clusters=1, count=points)
+            truth = integrals.solve(density, start, clusters=3, count=points)
             model = build(size)
             found = [one_run(model, names, seed) for seed in range(runs)]
             plain, ours, errors, warned = map(np.array, zip(*found))

@@ -142,7 +142,7 @@ def _proposal(density, start, clusters):
 def solve(density, start, clusters=9, count=2**14):
     """Return the mean over independent scrambles, and its standard error.
 
-    Each part of the proposal gets ``count`` points. A nearly normal posterior needs one cluster.
+    Each part of the proposal gets ``count`` points. A nearly normal posterior needs few clusters.
     """
     parts = _proposal(density, start, clusters)
     found = []
