@@ -5,9 +5,10 @@ scalars, and ``written`` leaves the Gaussian effects to NUTS.
 """
 
 import json
-import resource
+import re
 import sys
 from importlib import import_module
+from pathlib import Path
 
 import arviz as az
 import pymc as pm
@@ -18,6 +19,11 @@ from tests.benchmarks import by_hand
 from tests.benchmarks.report import cpu_seconds
 
 RUN = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False}
+
+
+def peak_megabytes():
+    """Return this process's own peak. ``ru_maxrss`` starts from that of the one that spawned it."""
+    return int(re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def main(side, name, *size):
@@ -45,7 +51,7 @@ def main(side, name, *size):
         print(ps.summary(trace, names, model=model, progressbar=False))
     end = cpu_seconds()
     figures = {"sampling": sampled - start, "summary": end - sampled, "wait": end - start}
-    figures["MB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    figures["MB"] = peak_megabytes()
     plain = az.summary(trace, var_names=names, round_to="none")
     figures["ess"] = float(plain["ess_bulk"].min())
     figures["means"] = plain["mean"].tolist()
