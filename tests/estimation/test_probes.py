@@ -8,7 +8,9 @@ import scipy.stats
 from pytensor.compile.ops import wrap_py
 
 import pymc_stein as ps
-from pymc_stein.estimation import probes
+from pymc_stein.estimation.preparation import prepare
+from pymc_stein.estimation.probes import probes_of
+from pymc_stein.estimation.query import Request, open_query
 from tests.exact import assert_covers
 from tests.random_models import told
 
@@ -140,26 +142,21 @@ def test_a_users_function_is_not_asked_far_from_the_draws(rng):
     assert_covers(table, np.exp(-0.5), "mean", "mcse_mean")
 
 
-def probes_for(x, model, monkeypatch):
-    found = []
-    search = probes._search
-    with monkeypatch.context() as patch:
-        patch.setattr(probes, "_search", lambda *given: found.append(search(*given)) or found[-1])
-        ps.control_variates({"x": x}, "x", model=model)
-    return found[0].probes
+def probes_for(x, model):
+    return probes_of(prepare(open_query({"x": x}, "x", model, progressbar=False), Request()))
 
 
-def test_the_weights_give_the_tails_exact_mass(normal, rng, monkeypatch):
+def test_the_weights_give_the_tails_exact_mass(normal, rng):
     ratios = []
     for x in rng.normal(size=(100, 4, 1000)):
-        own = probes_for(x, normal, monkeypatch)
+        own = probes_for(x, normal)
         reach = np.sqrt(2 * (scipy.stats.norm.logpdf(0) - own.edge))
         mass = sum(fold.weights.sum() for fold in own.folds)
         ratios.append(mass / (2 * scipy.stats.norm.sf(reach)))
     assert abs(np.mean(ratios) - 1) < 4 * scipy.stats.sem(ratios) < 0.05
 
 
-def test_the_last_bits_of_a_trace_do_not_choose_the_probes(normal, rng, monkeypatch):
+def test_the_last_bits_of_a_trace_do_not_choose_the_probes(normal, rng):
     x = rng.normal(size=(4, 1000))
-    first, second = (probes_for(own, normal, monkeypatch) for own in (x, x * (1 + 1e-14)))
+    first, second = (probes_for(own, normal) for own in (x, x * (1 + 1e-14)))
     np.testing.assert_allclose(first.folds[0].points, second.folds[0].points, rtol=1e-6)
